@@ -1,0 +1,1 @@
+"""Outsourced computation that a client can trust without redoing it."""

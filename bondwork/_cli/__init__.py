@@ -1,0 +1,93 @@
+"""The command line: picks a command, loads only that one, and turns errors into one line.
+
+A command is a module of this package with `EXAMPLE`, `configure(parser)` and `run(args)`. Its
+docstring is its help.
+"""
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from bondwork._errors import BondworkError
+from bondwork._text import printable
+
+COMMANDS = {
+    "demo": "watch real tasks get outsourced and settled on a local chain",
+    "plan": "split budgets and a fund over a file of tasks",
+    "simulate": "compare releasing policies without a chain",
+    "studies": "redraw the paper's four studies as plots",
+    "chain": "run a local chain with funded keys",
+    "deploy": "deploy an escrow",
+    "fund": "move money into your balance in the escrow",
+    "withdraw": "move money out of your balance in the escrow",
+    "server": "compute clients' tasks and stake deposits on the results",
+    "auditor": "re-execute the tasks that are drawn or challenged",
+    "submit": "outsource a program over input files and collect the outputs",
+    "status": "show a key's money and tasks",
+    "recover": "trigger every timeout that is due to a key",
+    "dashboard": "serve or export a read-only page about an escrow",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, prog: str, description: str | None, epilog: str) -> None:
+        super().__init__(
+            prog,
+            description=description,
+            epilog=epilog,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {printable(message)} (see --help)\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print(f"bondwork {version('bondwork')}")
+        parser.exit()
+
+
+def _pick_command(words: Sequence[str]) -> str:
+    listing = "\n".join(f"  {name:<10} {summary}" for name, summary in COMMANDS.items())
+    parser = _Parser(
+        "bondwork",
+        "Outsourced computation that a client can trust without redoing it.",
+        f"commands:\n{listing}\n\nexample:\n  bondwork demo --cheat 0.5",
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="print the version and exit")
+    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="one of those below")
+    return str(parser.parse_args(words[:1] or ["--help"]).command)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    words = sys.argv[1:] if argv is None else argv
+    name = _pick_command(words)
+    # A polite kill unwinds like Ctrl-C, so that chains and workers are stopped on the way out.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        command = importlib.import_module(f"{__name__}.{name}")
+        example = "\n".join(f"  {line}" for line in command.EXAMPLE.splitlines())
+        parser = _Parser(f"bondwork {name}", command.__doc__, f"example:\n{example}")
+        command.configure(parser)
+        status = command.run(parser.parse_args(words[1:]))
+        sys.stdout.flush()
+        return int(status or 0)
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough; keep the flush at exit from complaining.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
+    except (BondworkError, OSError) as error:
+        print(f"bondwork {name}: {printable(str(error))}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print(f"bondwork {name}: interrupted", file=sys.stderr)
+        return 128 + signal.SIGINT

@@ -1,0 +1,1 @@
+"""Pytest fixtures for people who test their own systems against Bondwork."""
