@@ -1,0 +1,90 @@
+"""The inside of a worker process: tasks arrive on stdin and replies leave on stdout."""
+
+import ctypes
+import os
+import resource
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from bondwork._work import wire
+from bondwork._work.execute import execute
+from bondwork._work.spec import MIB, WASM_HEADER, HostFailure, Limits, Work
+
+_COMPILE_MEMORY = 4096 * MIB
+_PR_SET_PDEATHSIG = 1
+
+
+def main(parent: int, compile_seconds: float) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    _die_with(parent)
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    with suppress(OSError):  # When memory runs out, Linux should kill a worker and not the party.
+        Path("/proc/self/oom_score_adj").write_text("1000")
+    requests, replies = _take_pipes()
+    program: bytes | str = b""
+    with suppress(EOFError, BrokenPipeError):
+        while True:
+            frame = wire.receive(requests)
+            if frame != wire.SAME_PROGRAM:
+                program = wire.unpack_program(frame)
+            work = wire.unpack_task(program, wire.receive(requests))
+            try:
+                if isinstance(program, bytes) and frame != wire.SAME_PROGRAM:
+                    _compile(program, compile_seconds)
+                reply = execute(work).encode()
+            except HostFailure as failure:
+                reply = wire.pack_failure(failure)
+            wire.send(replies, reply)
+
+
+def _compile(program: bytes, seconds: float) -> None:
+    """Fill the cache of compiled modules, by a run that has no fuel to speak of."""
+    execute(Work(WASM_HEADER, b""))  # Loading wasmtime is not the module's doing.
+    with _bounded(seconds):
+        execute(Work(program, b"", Limits(fuel=1)))
+
+
+@contextmanager
+def _bounded(seconds: float) -> Iterator[None]:
+    """Fuel does not meter the compiler, so have the kernel end this process if it runs away."""
+    before = soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
+    if soft == resource.RLIM_INFINITY or soft > _COMPILE_MEMORY:
+        with suppress(ValueError, OSError):  # Not every system has this limit.
+            resource.setrlimit(resource.RLIMIT_DATA, (_COMPILE_MEMORY, hard))
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        resource.setrlimit(resource.RLIMIT_DATA, before)
+
+
+def _take_pipes() -> tuple[IO[bytes], IO[bytes]]:
+    """Move the pipes away from stdin and stdout, where a function's print() would corrupt them."""
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    with Path(os.devnull).open("rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
+    os.dup2(2, 1)
+    return requests, replies
+
+
+def _die_with(parent: int) -> None:
+    if sys.platform == "linux":  # Works even while a function holds the interpreter's lock.
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), float(sys.argv[2]))
