@@ -1,0 +1,50 @@
+"""The paper's optimum, in which every task has a deposit of its own (Algorithms 1 to 3)."""
+
+import numpy as np
+
+from allocator._fill import fill, fill_all, rescale
+from allocator._model import Floats, Indices, Problem, Split, exposure
+
+
+def split_unshared(problem: Problem, fund: float) -> Split:
+    """The optimal split of a fund that covers `Σĉ`."""
+    root = np.sqrt(problem.product)
+    floor = problem.least_budget + problem.audit_cost
+    spare_fund = max(fund - float(problem.audit_cost.sum()), 0.0)
+
+    # Each client's budget sets its own level; the fund then raises all below one common level.
+    extra = fill(floor, root, problem.client, problem.spare)
+    extra += fill_all(floor + extra, root, spare_fund)
+
+    fee = problem.product / exposure(problem.product, floor + extra)
+    extra_budget = _budget_to_slowest(problem, extra, fee)
+    extra_deposit = np.maximum(extra - extra_budget, 0)
+    if (poured := extra_deposit.sum()) > 0:
+        extra_deposit *= spare_fund / poured
+    return Split(
+        np.arange(len(root)),
+        problem.least_budget + extra_budget,
+        problem.audit_cost + extra_deposit,
+    )
+
+
+def _budget_to_slowest(problem: Problem, extra: Floats, fee: Floats) -> Floats:
+    """Phase III: deposit goes first to the smallest `f`, so budget goes first to the largest."""
+    order = _by_client(problem, np.argsort(fee, kind="stable")[::-1])
+    # In parts of the client's own spare budget, so that in the one running sum over all clients a
+    # rich one does not drown a poor one's digits.
+    scale = np.where(problem.spare > 0, problem.spare, np.inf)
+    wanted = np.minimum(extra / scale[problem.client], 1)[order]
+    before = wanted.cumsum() - wanted
+    counts = np.bincount(problem.client)
+    before -= before[(counts.cumsum() - counts).repeat(counts)]
+    given = np.empty_like(extra)
+    given[order] = np.minimum(np.maximum(1 - before, 0), wanted)
+    return rescale(given, problem.client, problem.spare)
+
+
+def _by_client(problem: Problem, order: Indices) -> Indices:
+    """Bring each client's tasks together, keeping their order."""
+    # numpy sorts 8- and 16-bit integers in linear time.
+    client = problem.client.astype(np.min_scalar_type(len(problem.spare)))
+    return order[np.argsort(client[order], kind="stable")]
