@@ -1,0 +1,1 @@
+"""Reading the files that users write: the one place that decodes text, tables and numbers."""
