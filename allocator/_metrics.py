@@ -1,0 +1,86 @@
+"""Many groups of simulated tasks, reduced to the paper's metrics with confidence intervals."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from allocator._policies import Policy
+from allocator._simulator import DELAY_PARTS, Outcome, Terms, run_group
+from allocator._workload import Arrival, Workload
+
+METRICS = ("mean_delay", "wage_per_budget", "wage_per_cost", "wage_per_time")
+
+_FIRST_T_QUANTILES = (12.706, 4.303, 3.182, 2.776, 2.571)
+
+
+class Estimate(NamedTuple):
+    """A value, and half the width of its 95% confidence interval. One group gives no interval."""
+
+    value: float
+    margin: float | None
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What all groups come to. `metrics` has the keys `METRICS`; counts are totals."""
+
+    metrics: dict[str, Estimate]
+    delay_parts: dict[str, float]
+    p95_delay: float
+    finished: int
+    rejected: int
+    audited: int
+    lots: int
+
+
+def run_groups(
+    policy: Policy, source: Workload | Sequence[Arrival], terms: Terms, groups: int, seed: int
+) -> Iterator[Outcome]:
+    """Run independent groups. A seed gives every policy the same tasks and the same luck."""
+    for group in range(groups):
+        random = np.random.default_rng([seed, group])
+        arrivals = source.draw(random) if isinstance(source, Workload) else source
+        yield run_group(policy, arrivals, terms, random)
+
+
+def summarize(outcomes: Sequence[Outcome]) -> Summary | None:
+    """Pool the groups; None if every task was rejected, which leaves nothing to measure."""
+    parts = np.concatenate([outcome.delays for outcome in outcomes])
+    if not len(parts):
+        return None
+    wages = [outcome.wage for outcome in outcomes]
+    estimates = (
+        _ratio([each.delays.sum() for each in outcomes], [len(each.delays) for each in outcomes]),
+        _ratio(wages, [outcome.budget for outcome in outcomes]),
+        _ratio(wages, [outcome.cost for outcome in outcomes]),
+        _ratio(wages, [outcome.duration for outcome in outcomes]),
+    )
+    return Summary(
+        metrics=dict(zip(METRICS, estimates, strict=True)),
+        delay_parts=dict(zip(DELAY_PARTS, parts.mean(axis=0).tolist(), strict=True)),
+        p95_delay=float(np.percentile(parts.sum(axis=1), 95)),
+        finished=len(parts),
+        rejected=sum(outcome.rejected for outcome in outcomes),
+        audited=sum(outcome.audited for outcome in outcomes),
+        lots=sum(outcome.lots for outcome in outcomes),
+    )
+
+
+def _ratio(above: ArrayLike, below: ArrayLike) -> Estimate:
+    """A ratio of sums. Tasks of one group delay each other, so the groups are the samples."""
+    tops, bottoms = np.asarray(above, dtype=float), np.asarray(below, dtype=float)
+    value = float(tops.sum() / bottoms.sum())
+    if len(tops) < 2:
+        return Estimate(value, None)
+    error = np.std(tops - value * bottoms, ddof=1) / (np.sqrt(len(tops)) * bottoms.mean())
+    return Estimate(value, _t_quantile(len(tops) - 1) * float(error))
+
+
+def _t_quantile(freedom: int) -> float:
+    """Student's 97.5% point, to 0.1%: a table, then its series in `1 / freedom`."""
+    if freedom <= len(_FIRST_T_QUANTILES):
+        return _FIRST_T_QUANTILES[freedom - 1]
+    return 1.95996 + 2.37227 / freedom + 2.8225 / freedom**2 + 2.5558 / freedom**3
