@@ -1,0 +1,84 @@
+"""Runs a local node on loopback, and leaves no process behind."""
+
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from bondwork._errors import BondworkError
+from bondwork._local.install import executable
+
+KINDS = ("ganache", "anvil")
+_HOST = "127.0.0.1"
+_START_SECONDS = 120
+_FLAGS = {
+    "ganache": "--server.host {host} --server.port {port} --chain.hardfork shanghai"
+    " --wallet.defaultBalance 1000000 --logging.quiet",
+    "anvil": "--host {host} --port {port} --hardfork prague --balance 1000000 --quiet",
+}
+_BLOCK_TIME_FLAG = {"ganache": "--miner.blockTime", "anvil": "--block-time"}
+
+# Runs the node until this script's standard input closes, which happens however our process ends,
+# `kill -9` included.
+_GUARD = """
+exec 3<&0
+"$@" & node=$!
+{ read -r _ <&3; kill -9 $node; } & watcher=$!
+wait $node
+kill $watcher 2>/dev/null
+wait
+"""
+
+
+def free_port(port: int = 0) -> int:
+    """A loopback port that nothing listens on: `port`, or any if that is 0."""
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind((_HOST, port))
+        except OSError as error:
+            raise BondworkError(f"cannot listen on port {port}: {error.strerror}") from None
+        return int(probe.getsockname()[1])
+
+
+@contextmanager
+def local_node(
+    kind: str = "ganache", port: int = 0, block_time: int = 0, flags: Sequence[str] = ()
+) -> Iterator[str]:
+    """Yield the URL of a new chain. With no `block_time`, each transaction is mined at once."""
+    command = executable(kind)
+    port = free_port(port)
+    command += [*_FLAGS[kind].format(host=_HOST, port=port).split(), *flags]
+    if block_time:
+        command += [_BLOCK_TIME_FLAG[kind], str(block_time)]
+    # Leaving the `with` closes the guard's input and waits for it. A session of its own keeps
+    # Ctrl-C from ending the chain before those who use it.
+    with (
+        tempfile.TemporaryFile() as output,
+        subprocess.Popen(
+            ["/bin/sh", "-c", _GUARD, kind, *command],
+            stdin=subprocess.PIPE,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        ) as guard,
+    ):
+        try:
+            give_up = time.monotonic() + _START_SECONDS
+            while not _listening(port):
+                if guard.poll() is not None or time.monotonic() > give_up:
+                    output.seek(0)
+                    last_words = " ".join(output.read().decode(errors="replace").split())[-300:]
+                    raise BondworkError(f"{kind} did not start: {last_words}")
+                time.sleep(0.05)
+            yield f"http://{_HOST}:{port}"
+        finally:
+            # On Ctrl-C, `Popen` would wait only a moment.
+            guard.communicate()
+
+
+def _listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((_HOST, port)) == 0
