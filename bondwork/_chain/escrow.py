@@ -1,0 +1,104 @@
+"""A deployed escrow: what is fixed about it, and the calls that it takes."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from eth_abi.exceptions import DecodingError
+from eth_utils.address import is_address, is_checksum_formatted_address, to_checksum_address
+
+from bondwork._amounts import format_amount
+from bondwork._chain import protocol
+from bondwork._chain.abi import ESCROW, TOKEN, Artifact
+from bondwork._chain.node import Node, RpcError
+from bondwork._errors import BondworkError
+
+
+class Call(NamedTuple):
+    """A transaction before it has a nonce and a fee. With no `to`, it deploys `data`."""
+
+    name: str
+    to: str | None
+    data: bytes = b""
+    value: int = 0
+
+
+@dataclass(frozen=True)
+class Asset:
+    """`token` is None for the native coin. `symbol` is a stranger's text."""
+
+    token: str | None = None
+    symbol: str = "ether"
+    decimals: int = 18
+
+    def format(self, amount: int) -> str:
+        return f"{format_amount(amount, self.decimals)} {self.symbol}"
+
+
+def checked_address(text: str, what: str) -> str:
+    """The message leaves the text out, since it may be a private key in the wrong place."""
+    text = text.strip()
+    if not is_address(text.lower()):
+        raise BondworkError(f"{what} is not an address: 0x and 40 hex digits")
+    address = to_checksum_address(text.lower())
+    if is_checksum_formatted_address(text) and text[-40:] != address[2:]:
+        raise BondworkError(f"{what} has a typing error: its capitals fail the checksum")
+    return address
+
+
+def read_asset(node: Node, token: str) -> Asset:
+    """Describe a token, which need not have the optional `symbol` and `decimals`."""
+    if _view(node, TOKEN, token, "balanceOf", token) is None:
+        raise BondworkError(f"{token} is not an ERC-20 token on the chain at {node.name}")
+    symbol = _view(node, TOKEN, token, "symbol") or "tokens"
+    return Asset(token, symbol[:32], _view(node, TOKEN, token, "decimals") or 0)
+
+
+class Escrow:
+    def __init__(self, node: Node, address: str) -> None:
+        self.node = node
+        self.address = checked_address(address, "the escrow")
+        self.chain_id = node.number("eth_chainId")
+        version = _view(node, ESCROW, self.address, "VERSION")
+        self.domain: bytes = _view(node, ESCROW, self.address, "DOMAIN")
+        if version is None or self.domain is None:
+            raise BondworkError(f"there is no escrow at {self.address} on the chain at {node.name}")
+        if version != protocol.VERSION:
+            raise BondworkError(f"the escrow has version {version}, which needs a newer Bondwork")
+        self.first_block: int = self._read(ESCROW, self.address, "FIRST_BLOCK")
+        token = to_checksum_address(self._read(ESCROW, self.address, "ASSET"))
+        self.asset = Asset() if token == protocol.NO_ADDRESS else read_asset(node, token)
+
+    def call(self, function: str, *args: object, value: int = 0) -> Call:
+        return Call(function, self.address, ESCROW.encode_call(function, *args), value)
+
+    def balance(self, account: str) -> int:
+        """What `account` may withdraw or lock."""
+        return int(self._read(ESCROW, self.address, "balanceOf", account))
+
+    def wallet(self, account: str) -> int:
+        """What `account` holds of the asset itself."""
+        if self.asset.token is None:
+            return self.node.coins(account)
+        return int(self._read(TOKEN, self.asset.token, "balanceOf", account))
+
+    def allowance(self, token: str, account: str) -> int:
+        return int(self._read(TOKEN, token, "allowance", account, self.address))
+
+    def _read(self, artifact: Artifact, address: str, function: str, *args: object) -> Any:
+        value = _view(self.node, artifact, address, function, *args)
+        if value is None:
+            raise BondworkError(f"the contract at {address} did not answer {function}")
+        return value
+
+
+def _view(node: Node, artifact: Artifact, address: str, function: str, *args: object) -> Any:
+    """The function's value, or None if the address has no such function."""
+    try:
+        data = node.call(address, artifact.encode_call(function, *args))
+        return artifact.decode_return(function, data)
+    except (DecodingError, OverflowError, UnicodeDecodeError):
+        return None
+    except RpcError as error:
+        if "revert" in error.reason.lower() or "invalid" in error.reason.lower():
+            return None
+        raise

@@ -1,0 +1,126 @@
+"""Reads an escrow's events once each and in order, up to a confirmation depth.
+
+It asks for ranges of blocks and keeps no filter on the node. Logs and the checkpoint are saved in
+one transaction, so a restart loses nothing and need not ask for them again.
+"""
+
+import sqlite3
+from collections.abc import Iterator
+from typing import Any
+
+from bondwork._chain.escrow import Escrow
+from bondwork._chain.events import Log
+from bondwork._chain.node import Block, NodeError, RpcError, unhex
+
+SCHEMA = """
+CREATE TABLE logs (
+    block INTEGER, position INTEGER, block_hash BLOB, transaction_hash BLOB, topics BLOB, data BLOB,
+    PRIMARY KEY (block, position)
+);
+CREATE TABLE checkpoint (id INTEGER PRIMARY KEY CHECK (id = 0), block INTEGER, hash BLOB);
+"""
+_MAX_SPAN = 10_000
+
+
+class Rewound(Exception):
+    """A reorg undid blocks that were read. Start again from `Follower.saved`."""
+
+
+class Follower:
+    """Follows every event, or with `account` those that name it."""
+
+    def __init__(
+        self,
+        escrow: Escrow,
+        database: sqlite3.Connection,
+        confirmations: int = 0,
+        account: str | None = None,
+    ) -> None:
+        self._escrow, self._node, self._database = escrow, escrow.node, database
+        self._confirmations = confirmations
+        self._topic = unhex(account).rjust(32, b"\0") if account else b""
+        self._span = _MAX_SPAN
+        self._checked_head = b""
+        saved = database.execute("SELECT block, hash FROM checkpoint").fetchone()
+        self.block: int = saved[0] if saved else escrow.first_block - 1
+        """The last block that was read."""
+        self._hash: bytes = saved[1] if saved else b""
+
+    def saved(self) -> Iterator[Log]:
+        """Every log that was read so far."""
+        rows = self._database.execute("SELECT * FROM logs ORDER BY block, position")
+        return map(Log._make, rows)
+
+    def follow(self, head: Block) -> Iterator[Log]:
+        """Yield the logs that are new as of `head`.
+
+        If the caller fails midway, it has missed logs, and must start again from `saved`.
+        """
+        if head.hash == self._checked_head:
+            return
+        self._check_ancestry(head)
+        target = head.number - self._confirmations
+        while self.block < target:
+            yield from self._read_range(head, min(target, self.block + self._span))
+        self._checked_head = head.hash
+
+    def _read_range(self, head: Block, end: int) -> list[Log]:
+        last = head if end == head.number else self._node.block(end)
+        if last is not head:
+            self._check_ancestry(last)
+        span = {"fromBlock": hex(self.block + 1), "toBlock": hex(end)}
+        try:
+            found = self._node.request("eth_getLogs", {"address": self._escrow.address, **span})
+        except RpcError:
+            # Providers cap the range or the size of the answer, each in its own words.
+            if end == self.block + 1:
+                self._span = _MAX_SPAN
+                raise
+            self._span = (end - self.block) // 2
+            return []
+        if not isinstance(found, list) or self._node.block(end).hash != last.hash:
+            raise NodeError(f"block {end} changed while its events were being read")
+        # A set, because providers repeat logs.
+        unique = {_parse(log) for log in found if not log.get("removed")}
+        logs = sorted(
+            log for log in unique if self.block < log.block <= end and self._topic in log.topics
+        )
+        with self._database:
+            self._database.executemany("INSERT INTO logs VALUES (?, ?, ?, ?, ?, ?)", logs)
+            self._save_checkpoint(end, last.hash)
+        self.block, self._hash = end, last.hash
+        return logs
+
+    def _check_ancestry(self, head: Block) -> None:
+        """Unless the checkpoint leads to `head`, go back to the last saved log that does."""
+        if self._hash in (b"", head.hash, head.parent) or self._is_on(head, self.block, self._hash):
+            return
+        blocks = self._database.execute(
+            "SELECT DISTINCT block, block_hash FROM logs ORDER BY block DESC"
+        ).fetchall()
+        block, block_hash = next(
+            (saved for saved in blocks if self._is_on(head, *saved)),
+            (self._escrow.first_block - 1, b""),
+        )
+        with self._database:
+            self._database.execute("DELETE FROM logs WHERE block > ?", (block,))
+            self._save_checkpoint(block, block_hash)
+        self.block, self._hash, self._checked_head = block, block_hash, b""
+        raise Rewound
+
+    def _is_on(self, head: Block, block: int, block_hash: bytes) -> bool:
+        return block <= head.number and self._node.block(block).hash == block_hash
+
+    def _save_checkpoint(self, block: int, block_hash: bytes) -> None:
+        self._database.execute("REPLACE INTO checkpoint VALUES (0, ?, ?)", (block, block_hash))
+
+
+def _parse(log: dict[str, Any]) -> Log:
+    return Log(
+        block=int(log["blockNumber"], 16),
+        position=int(log["transactionIndex"], 16) << 32 | int(log["logIndex"], 16),
+        block_hash=unhex(log["blockHash"]),
+        transaction=unhex(log["transactionHash"]),
+        topics=b"".join(map(unhex, log["topics"])),
+        data=unhex(log["data"]),
+    )

@@ -1,0 +1,123 @@
+"""JSON-RPC to one node, with its failures sorted by kind."""
+
+import time
+from typing import Any, NamedTuple
+from urllib.parse import urlsplit
+
+import requests
+from web3 import HTTPProvider
+from web3.exceptions import Web3Exception
+from web3.types import RPCEndpoint
+
+from bondwork._errors import BondworkError
+from bondwork._urls import checked_url, session_for
+
+_TIMEOUT_SECONDS = 60
+_BUSY_PAUSES = (0.1, 0.3, 1.0, 3.0)
+_BUSY_STATUSES = (429, 502, 503, 504)
+
+
+class NodeError(BondworkError):
+    """The node gave no usable answer. The request may still have taken effect."""
+
+
+class RpcError(NodeError):
+    """The node answered with an error. `revert_data` is what a contract reverted with."""
+
+    def __init__(self, method: str, error: Any) -> None:
+        detail = error if isinstance(error, dict) else {"message": error}
+        self.reason = str(detail.get("message"))[:300]
+        data = detail.get("data")
+        if isinstance(data, dict):
+            data = data.get("result") or data.get("data")
+        try:
+            self.revert_data = unhex(data) if isinstance(data, str) else b""
+        except ValueError:
+            self.revert_data = b""
+        super().__init__(f"the node refused {method}: {self.reason}")
+
+
+class Block(NamedTuple):
+    number: int
+    hash: bytes
+    parent: bytes
+    timestamp: int
+    base_fee: int | None
+
+
+def unhex(text: str) -> bytes:
+    return bytes.fromhex(text.removeprefix("0x"))
+
+
+def to_hex(data: bytes) -> str:
+    return "0x" + data.hex()
+
+
+class Node:
+    def __init__(self, url: str) -> None:
+        self.url = checked_url(url, "the node's URL")
+        # Providers put an API key in the path or the credentials, so messages name the host only.
+        self.name = urlsplit(self.url).netloc.rpartition("@")[2]
+        self._provider = HTTPProvider(
+            self.url,
+            request_kwargs={"timeout": _TIMEOUT_SECONDS},
+            session=session_for(self.url),
+            exception_retry_configuration=None,
+        )
+
+    def request(self, method: str, *params: object) -> Any:
+        """Ask once, or a few times of a provider that says it is busy."""
+        for pause in _BUSY_PAUSES:
+            try:
+                reply = self._provider.make_request(RPCEndpoint(method), list(params))
+            except requests.HTTPError as error:
+                status = getattr(error.response, "status_code", None)
+                if status in _BUSY_STATUSES:
+                    time.sleep(pause)
+                    continue
+                raise RpcError(method, f"HTTP status {status} from {self.name}") from None
+            except (ValueError, Web3Exception):
+                reply = {}
+            except OSError:
+                raise NodeError(f"cannot reach the node at {self.name}") from None
+            if not isinstance(reply, dict) or not reply.keys() & {"result", "error"}:
+                raise NodeError(f"{self.name} does not answer like an Ethereum node")
+            if reply.get("error"):
+                raise RpcError(method, reply["error"])
+            return reply.get("result")
+        raise NodeError(f"the node at {self.name} is too busy to answer")
+
+    def number(self, method: str, *params: object) -> int:
+        answer = self.request(method, *params)
+        try:
+            return int(answer, 16)
+        except (TypeError, ValueError):
+            raise NodeError(f"{self.name} answered {method} with no number") from None
+
+    def block(self, which: int | str = "latest") -> Block:
+        tag = hex(which) if isinstance(which, int) else which
+        found = self.request("eth_getBlockByNumber", tag, False)
+        if not isinstance(found, dict):
+            raise NodeError(f"the node at {self.name} has no block {which}")
+        base_fee = found.get("baseFeePerGas")
+        return Block(
+            number=int(found["number"] or "0", 16),
+            hash=unhex(found.get("hash") or ""),
+            parent=unhex(found["parentHash"]),
+            timestamp=int(found["timestamp"], 16),
+            base_fee=int(base_fee, 16) if base_fee else None,
+        )
+
+    def coins(self, address: str) -> int:
+        """The native balance."""
+        return self.number("eth_getBalance", address, "latest")
+
+    def nonce(self, address: str, block: int | str) -> int:
+        tag = hex(block) if isinstance(block, int) else block
+        return self.number("eth_getTransactionCount", address, tag)
+
+    def code(self, address: str) -> bytes:
+        return unhex(self.request("eth_getCode", address, "latest"))
+
+    def call(self, address: str, data: bytes) -> bytes:
+        return unhex(self.request("eth_call", {"to": address, "data": to_hex(data)}, "latest"))
