@@ -1,5 +1,8 @@
 """Run one task in this process. The parties use a runner instead, which contains a crash."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+
 from bondwork._errors import BondworkError
 from bondwork._text import printable
 from bondwork._work import functions, spec
@@ -13,15 +16,18 @@ def execute(work: Work) -> Output:
     return run(work).output
 
 
-def run(work: Work) -> Run:
-    """Like `execute`, with the fuel used and, for a failure, the reason in words."""
+def run(work: Work, compiling: Callable[[], AbstractContextManager[object]] = nullcontext) -> Run:
+    """Like `execute`, with the fuel used and, for a failure, the reason in words.
+
+    A module is compiled inside `compiling()`, with which a worker bounds the compiler.
+    """
     try:
         if isinstance(work.program, str):
             return functions.run(work.program, work.input, work.limits)
         # Imported late: a worker that runs only functions never loads wasmtime.
         from bondwork._work import sandbox
 
-        return sandbox.run(work.program, work.input, work.limits)
+        return sandbox.run(work.program, work.input, work.limits, compiling)
     except HostFailure:
         raise
     except (Exception, SystemExit) as error:
@@ -40,6 +46,6 @@ def measure_fuel(work: Work) -> int:
     status = trial.output.status
     if status == spec.OUT_OF_FUEL and isinstance(work.program, str):
         return trial.fuel  # A function states its fuel without running.
-    if status != spec.OK and not status.startswith("exit-"):
+    if not spec.carries_data(status):
         raise BondworkError(f"the trial run ended with {status}: {printable(trial.detail)}")
     return max(trial.fuel, 1)

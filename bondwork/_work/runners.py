@@ -84,8 +84,11 @@ class Runner(ABC):
     def _next(self) -> tuple[Work, Future[Output]] | None:
         """Wait for a task that is still wanted; None once the runner is closed."""
         while task := self._queue.get():
-            with self._lock:  # Held so that close() cannot fail the future in between.
-                if not self._closed and task[1].set_running_or_notify_cancel():
+            future = task[1]
+            with suppress(RuntimeError):  # It failed between the two looks.
+                if (
+                    future.cancelled() or not future.done()
+                ) and future.set_running_or_notify_cancel():
                     return task
         self._queue.put(None)  # For the next thread.
         return None

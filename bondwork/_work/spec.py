@@ -115,7 +115,7 @@ class Output:
         if self.status in _WITHOUT_DATA:
             if self.data:
                 raise BondworkError(f"an output with the status {self.status} carries no data")
-        elif not _WITH_DATA.fullmatch(self.status):
+        elif not carries_data(self.status):
             raise BondworkError(f"{self.status[:40]!r} is not the status of an output")
 
     def encode(self) -> bytes:
@@ -140,6 +140,11 @@ class Run:
     fuel: int = 0
     detail: str = ""  # Why it failed, for a person. It may differ between machines.
     stderr: bytes = b""  # The start of what the program wrote there.
+
+
+def carries_data(status: str) -> bool:
+    """Whether the program ran to an end of its own choosing, so that its output counts."""
+    return bool(_WITH_DATA.fullmatch(status))
 
 
 def _check_bytes(what: str, value: bytes, most: int) -> None:

@@ -9,12 +9,13 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import IO
 
 from bondwork._work import wire
-from bondwork._work.execute import execute
-from bondwork._work.spec import MIB, WASM_HEADER, HostFailure, Limits, Work
+from bondwork._work.execute import run
+from bondwork._work.spec import MIB, HostFailure
 
 _COMPILE_MEMORY = 4096 * MIB
 _PR_SET_PDEATHSIG = 1
@@ -22,11 +23,13 @@ _PR_SET_PDEATHSIG = 1
 
 def main(parent: int, compile_seconds: float) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGPROF, signal.SIG_DFL)
     _die_with(parent)
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     with suppress(OSError):  # When memory runs out, Linux should kill a worker and not the party.
         Path("/proc/self/oom_score_adj").write_text("1000")
     requests, replies = _take_pipes()
+    compiling = partial(_bounded, compile_seconds)
     program: bytes | str = b""
     with suppress(EOFError, BrokenPipeError):
         while True:
@@ -35,19 +38,10 @@ def main(parent: int, compile_seconds: float) -> None:
                 program = wire.unpack_program(frame)
             work = wire.unpack_task(program, wire.receive(requests))
             try:
-                if isinstance(program, bytes) and frame != wire.SAME_PROGRAM:
-                    _compile(program, compile_seconds)
-                reply = execute(work).encode()
+                reply = run(work, compiling).output.encode()
             except HostFailure as failure:
                 reply = wire.pack_failure(failure)
             wire.send(replies, reply)
-
-
-def _compile(program: bytes, seconds: float) -> None:
-    """Fill the cache of compiled modules, by a run that has no fuel to speak of."""
-    execute(Work(WASM_HEADER, b""))  # Loading wasmtime is not the module's doing.
-    with _bounded(seconds):
-        execute(Work(program, b"", Limits(fuel=1)))
 
 
 @contextmanager
