@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from allocator._fill import fill, fill_all
 from allocator._limits import CERTAIN, MAX_AMOUNT, MAX_TASKS, chance_up, least_budget
 from allocator._model import Infeasible, Problem, Split, short_of
 from allocator._search import Search
@@ -75,17 +76,16 @@ class Planner:
                 raise short_of(tasks[own[0]].client, budget, needed)
             client[own] = index
             spare.append(budget - needed)
-        self._search = Search(
-            Problem(
-                cost=np.array([task.cost for task in tasks], float),
-                audit_cost=np.array([task.audit_cost for task in tasks], float),
-                client=client,
-                max_lot=np.array([min(task.max_lot, MAX_TASKS) for task in tasks]),
-                least_budget=np.array(self._floors, float),
-                spare=np.array(spare, float),
-                grain=1.0,
-            )
+        self._problem = Problem(
+            cost=np.array([task.cost for task in tasks], float),
+            audit_cost=np.array([task.audit_cost for task in tasks], float),
+            client=client,
+            max_lot=np.array([min(task.max_lot, MAX_TASKS) for task in tasks]),
+            least_budget=np.array(self._floors, float),
+            spare=np.array(spare, float),
+            grain=1.0,
         )
+        self._search = Search(self._problem)
 
     def plan(self, fund: int) -> Rounded:
         """The best plan on this fund, or `Infeasible`."""
@@ -109,6 +109,21 @@ class Planner:
         needed = [self._least_deposit(lot, budgets) for lot in places(split.lot.tolist())]
         alone = sum(task.audit_cost for task in self._tasks)
         return alone if max(needed) > MAX_AMOUNT else min(sum(needed), alone)
+
+    def in_proportion(self, fund: int, weights: Sequence[float]) -> Rounded | None:
+        """The plan with no lots that splits all money by `weights`, as far as the floors allow.
+
+        It is what one would do by rule of thumb, and `None` if the fund is below `Σĉ`.
+        """
+        problem, width = self._problem, np.array(weights, float)
+        fund = min(fund, MAX_AMOUNT * len(self._tasks))
+        spare = max(fund - float(problem.audit_cost.sum()), 0.0)
+        budget = fill(problem.least_budget, width, problem.client, problem.spare)
+        deposit = fill_all(problem.audit_cost, width, spare)
+        lot = np.arange(len(width))
+        return self._round(
+            Split(lot, problem.least_budget + budget, problem.audit_cost + deposit), fund
+        )
 
     def total_fee(self, plan: Rounded) -> float:
         """The expected cost of a plan's audits."""

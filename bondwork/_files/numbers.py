@@ -1,11 +1,14 @@
 """Numbers as people write them: decimal points or commas, and grouped thousands."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from bondwork._errors import BondworkError
 
 _LONGEST = 120
+
+# Full-width forms and typographer's marks. Unicode's own folding would turn 10² into 102.
+_PLAIN = {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)} | {0x2019: "'", 0x2212: "-"}
 
 _PARTS = re.compile(
     r"(?P<sign>[+-]?)(?P<digits>[.,]?\d(?:[\d.,' _]*\d)?[.,]?)(?P<power>e[+-]?\d{1,2})?"
@@ -20,14 +23,15 @@ def _written_with(decimal: str, grouping: str) -> re.Pattern[str]:
     return re.compile(rf"(?P<whole>\d*|[1-9]\d{{0,2}}{groups})(?:[{decimal}](?P<part>\d*))?")
 
 
-_STYLES = {".": _written_with(".", ","), ",": _written_with(",", ".")}
+_OTHER = {".": ",", ",": "."}
+_STYLES = {mark: _written_with(mark, other) for mark, other in _OTHER.items()}
 
 
 def _readings(text: str) -> tuple[dict[str, str], str]:
     """The number in plain form under each decimal mark that fits it, and the word after it."""
     if len(text) > _LONGEST:
         return {}, ""
-    parts = _PARTS.fullmatch(" ".join(text.lower().replace("’", "'").replace("−", "-").split()))
+    parts = _PARTS.fullmatch(" ".join(text.translate(_PLAIN).lower().split()))
     if parts is None:
         return {}, ""
     found = {}
@@ -41,21 +45,29 @@ def _readings(text: str) -> tuple[dict[str, str], str]:
     return found, parts["unit"]
 
 
-def decimal_mark(texts: Iterable[str], default: str | None) -> str | None:
-    """The decimal mark that these numbers show: `default` if they show none, `None` if both."""
-    marks: set[str] = set()
+def settled_marks(texts: Iterable[str], points: bool) -> dict[str, str]:
+    """For `.` and `,`, the decimal mark under which to read it in the likes of `1,234`.
+
+    A mark is left out if the other numbers do not show what it means. `points` says that a point
+    is a decimal mark unless they show otherwise.
+    """
+    decimal, grouping = set(), set()
     for text in texts:
-        if ("," in text or "." in text) and len(found := _readings(text)[0]) == 1:
-            marks.update(found)
-    if len(marks) > 1:
-        return None
-    return marks.pop() if marks else default
+        if not text.isdigit() and len(found := _readings(text)[0]) == 1:
+            (mark,) = found
+            decimal.add(mark)
+            grouping.update(_OTHER[mark] if _OTHER[mark] in text else "")
+    if len(decimal) != 1:
+        return {".": "."} if points and not decimal else {}
+    # A wrong guess is off by a thousand, so a decimal comma elsewhere is not enough to take a
+    # point for a thousands mark: some number must plainly use it as one.
+    return dict.fromkeys(decimal | grouping, decimal.pop())
 
 
-def read_number(text: str, mark: str | None) -> tuple[str, str]:
+def read_number(text: str, marks: Mapping[str, str]) -> tuple[str, str]:
     """Split `1.234,5 Gwei` into `1234.5`, which `Decimal` and `float` read, and the unit `gwei`.
 
-    `mark` is the file's decimal mark, if known. It matters only for the likes of `1,234`.
+    `marks` comes from `settled_marks`, and matters only for the likes of `1,234`.
     """
     if text.isascii() and text.isdigit() and len(text) <= _LONGEST:
         return text, ""
@@ -64,9 +76,9 @@ def read_number(text: str, mark: str | None) -> tuple[str, str]:
         raise BondworkError(f"{quoted(text)} is not a number")
     if len(set(found.values())) == 1:
         return found.popitem()[1], unit
-    if mark is not None:
+    if mark := marks.get("," if "," in text.translate(_PLAIN) else "."):
         return found[mark], unit
-    small, large = sorted(found.values(), key=float)
+    small, large = sorted(found.values(), key=len, reverse=True)
     raise BondworkError(f"{quoted(text)} could be {small} or {large}: write {small}0 or {large}")
 
 

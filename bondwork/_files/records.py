@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 
 from bondwork._errors import BondworkError
-from bondwork._files.table import Row, Table, file_mark, match_columns, tidy
+from bondwork._files.table import Row, Table, file_marks, match_columns, tidy
 
 
 class _Object(tuple[tuple[str, object], ...]):
@@ -38,7 +38,7 @@ def parse_records(
         Row(number, _cells(entry, f"{source}, entry {number}", required, numeric))
         for number, entry in enumerate(entries, 1)
     ]
-    return Table(source, rows, file_mark(rows, numeric, points=True), row_word="entry")
+    return Table(source, rows, file_marks(rows, numeric, points=True), row_word="entry")
 
 
 def _load(text: str, source: str) -> object:

@@ -23,7 +23,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from bondwork._errors import BondworkError
-from bondwork._files.numbers import decimal_mark, quoted, read_number
+from bondwork._files.numbers import quoted, read_number, settled_marks
 from bondwork._files.text import read_text
 
 MAX_ROWS = 1_000_000
@@ -49,8 +49,7 @@ class Table:
 
     source: str
     rows: list[Row]
-    mark: str | None
-    """The decimal mark, if the file shows it."""
+    marks: dict[str, str]
     row_word: str = "row"
 
     def error(self, row: Row, column: str, reason: str) -> BondworkError:
@@ -68,7 +67,7 @@ class Table:
         """A cell's exact number, and the unit after it in lower case, or `""`."""
         text = self.text(row, column)
         try:
-            number, unit = read_number(text, self.mark)
+            number, unit = read_number(text, self.marks)
         except BondworkError as error:
             raise self.error(row, column, str(error)) from None
         return Decimal(number), unit
@@ -126,14 +125,12 @@ def parse_table(
             raise BondworkError(f"{source} has more rows than the limit of {max_rows:,}")
         cells += [""] * (width - len(cells))
         rows.append(Row(number, {name: tidy(cells[index]) for name, index in columns.items()}))
-    return Table(source, rows, file_mark(rows, numeric, points=delimiter != ";"))
+    return Table(source, rows, file_marks(rows, numeric, points=delimiter != ";"))
 
 
-def file_mark(rows: Sequence[Row], numeric: Sequence[str], points: bool) -> str | None:
-    """The decimal mark of the `numeric` columns. `points` says that a point is the usual one."""
-    texts = [row.cells.get(name, "") for row in rows for name in numeric]
-    usual = points and not any("," in text for text in texts)
-    return decimal_mark(texts, "." if usual else None)
+def file_marks(rows: Sequence[Row], numeric: Sequence[str], points: bool) -> dict[str, str]:
+    """What the `numeric` columns show of points and commas: see `settled_marks`."""
+    return settled_marks((row.cells.get(name, "") for row in rows for name in numeric), points)
 
 
 def tidy(text: str) -> str:

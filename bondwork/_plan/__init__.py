@@ -1,0 +1,1 @@
+"""`bondwork plan`: from a task file to an exact plan, and how it compares with others."""
