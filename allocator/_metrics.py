@@ -1,7 +1,7 @@
 """Many groups of simulated tasks, reduced to the paper's metrics with confidence intervals."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -25,32 +25,34 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Summary:
-    """What all groups come to. `metrics` has the keys `METRICS`; counts are totals."""
+    """What all groups come to. `metrics` has the keys `METRICS`, unless no task finished."""
 
-    metrics: dict[str, Estimate]
-    delay_parts: dict[str, float]
-    p95_delay: float
-    finished: int
     rejected: int
-    audited: int
-    lots: int
+    finished: int = 0
+    audited: int = 0
+    lots: int = 0
+    metrics: dict[str, Estimate] = field(default_factory=dict)
+    delay_parts: dict[str, float] = field(default_factory=dict)
+    p95_delay: float | None = None
 
 
-def run_groups(
+def simulate(
     policy: Policy, source: Workload | Sequence[Arrival], terms: Terms, groups: int, seed: int
-) -> Iterator[Outcome]:
+) -> Summary:
     """Run independent groups. A seed gives every policy the same tasks and the same luck."""
+    outcomes = []
     for group in range(groups):
         random = np.random.default_rng([seed, group])
         arrivals = source.draw(random) if isinstance(source, Workload) else source
-        yield run_group(policy, arrivals, terms, random)
+        outcomes.append(run_group(policy, arrivals, terms, random))
+    return _pool(outcomes)
 
 
-def summarize(outcomes: Sequence[Outcome]) -> Summary | None:
-    """Pool the groups; None if every task was rejected, which leaves nothing to measure."""
+def _pool(outcomes: Sequence[Outcome]) -> Summary:
     parts = np.concatenate([outcome.delays for outcome in outcomes])
+    rejected = sum(outcome.rejected for outcome in outcomes)
     if not len(parts):
-        return None
+        return Summary(rejected)
     wages = [outcome.wage for outcome in outcomes]
     estimates = (
         _ratio([each.delays.sum() for each in outcomes], [len(each.delays) for each in outcomes]),
@@ -63,7 +65,7 @@ def summarize(outcomes: Sequence[Outcome]) -> Summary | None:
         delay_parts=dict(zip(DELAY_PARTS, parts.mean(axis=0).tolist(), strict=True)),
         p95_delay=float(np.percentile(parts.sum(axis=1), 95)),
         finished=len(parts),
-        rejected=sum(outcome.rejected for outcome in outcomes),
+        rejected=rejected,
         audited=sum(outcome.audited for outcome in outcomes),
         lots=sum(outcome.lots for outcome in outcomes),
     )

@@ -1,53 +1,152 @@
-"""The `shared` releasing policy: one deposit backs many of a client's tasks."""
+"""The `shared` releasing policy: one deposit backs many of a client's tasks.
 
-from collections.abc import Collection, Hashable, Iterable
+Expected audit fees are least when each lot's deposit follows the square root of its `Σ c·ĉ`, so
+that root is a lot's *weight*. The fund is split by weight among the lots that wait and the next one
+to come. The oldest task always leads the next lot, which is why no task starves.
+"""
+
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from math import sqrt
+from typing import NamedTuple
 
 from allocator._exact import best_wage
 from allocator._limits import CERTAIN, MAX_AMOUNT, MAX_TASKS, chance_up
 from allocator._tasks import Lot, Release, Task
 
-_WINDOW = 2 * MAX_TASKS
-"""How far into the queue one choice looks, so that its cost does not grow with the backlog."""
+# One choice looks only this far, so that its cost does not grow with the backlog.
+_QUEUE_WINDOW = 2 * MAX_TASKS
+_COMPUTING_WINDOW = 32
+
+_LARGE = 10
+"""A task is large for an amount of money that is less than this many times its audit cost."""
 
 
 @dataclass(frozen=True)
 class Shared:
-    """Release the oldest task in a lot with as many of its client's tasks as the lot can hold."""
+    """Release the oldest task with others of its client, under a deposit sized from the load."""
 
     def choose(
         self, queue: Collection[Task], *, fund: int, locked: int, computing: Collection[Task] = ()
     ) -> list[Release]:
-        """What to release now."""
+        """What to release now: see `Policy.choose`."""
         free = fund - locked
-        waiting: dict[Hashable, Task] = {task.id: task for task in islice(queue, _WINDOW)}
-        releases: list[Release] = []
-        while waiting:
-            head = next(iter(waiting.values()))
-            deposit = min(max(fund // 2, head.audit_cost), MAX_AMOUNT)
-            if deposit > free:
-                break
-            lot = _fill((task for task in waiting.values() if task.client == head.client), deposit)
-            for task in lot.tasks:
-                del waiting[task.id]
+        oldest = next(iter(queue), None)
+        if oldest is None or free < _least_deposit(oldest, fund, part=0):
+            return []
+        waiting = list(islice(queue, _QUEUE_WINDOW))
+        load = _load(computing, fund)
+        lots = []
+        while waiting and (deposit := _deposit(waiting, load, fund, free)):
+            lots.append(_fill(waiting, deposit))
             free -= deposit
-            releases.append((lot,))
-        return releases
+            taken = {task.id for task in lots[-1].tasks}
+            waiting = [task for task in waiting if task.id not in taken]
+        return _bundle(lots)
 
 
-def _fill(tasks: Iterable[Task], deposit: int) -> Lot:
-    """The first task, and each of the others that still fits under the same deposit."""
-    members: list[Task] = []
+class _Load(NamedTuple):
+    """What the tasks that are still being computed tell of the work to come."""
+
+    next_weight: float
+    light: bool
+
+
+def _load(computing: Collection[Task], fund: int) -> _Load:
+    sample = list(islice(computing, _COMPUTING_WINDOW))
+    if not sample:
+        return _Load(0.0, light=True)
+    # If work takes time in proportion to its cost, then by Little's law the audit costs of the
+    # tasks being computed add up to the money that audits keep locked on average.
+    in_audits = sum(task.audit_cost for task in sample) * len(computing) // len(sample)
+    weight = sum(sqrt(task.cost * task.audit_cost) for task in sample) / len(sample)
+    return _Load(weight, light=3 * in_audits < fund)
+
+
+def _deposit(waiting: Sequence[Task], load: _Load, fund: int, free: int) -> int:
+    """The deposit for the oldest task's lot, or 0 if it should wait for deposits to return."""
+    own, *others = _lot_weights(waiting, fund)
+    # The next lot gets its part too, but no more than this one: it may be long in coming.
+    share = own / (own + sum(others) + min(own, load.next_weight))
+    # Deposits that audits seldom hold come back soon, so a larger one is worth the wait.
+    part = min(int(share * fund), fund // (3 if load.light else 4))
+    least = _least_deposit(waiting[0], fund, part)
+    if free < least:
+        return 0
+    deposit = max(least, int(share * free))
+    # A rest too small for another lot would only lie idle.
+    if free - deposit < min(least, fund // 4):
+        deposit = free
+    return min(deposit, free, MAX_AMOUNT)
+
+
+def _least_deposit(oldest: Task, fund: int, part: int) -> int:
+    """The deposit worth waiting for: the lot's `part` of the fund, unless the fund is tight.
+
+    Audits tie up about `c·ĉ` of money × time a task whatever the deposit, so cutting a tight fund
+    finer lowers wages and frees little. Halves are enough to keep one audit from stopping all.
+    """
+    if _LARGE * oldest.audit_cost > fund:
+        least = max(oldest.audit_cost, fund // 2)
+    else:
+        least = max(2 * oldest.audit_cost, part)
+    return min(least, MAX_AMOUNT)
+
+
+def _lot_weights(waiting: Sequence[Task], fund: int) -> list[float]:
+    """The weights of the lots that the waiting tasks would roughly form, oldest first."""
+    products: list[int] = []
+    filling: dict[Hashable, tuple[int, int, int]] = {}
+    for task in waiting:
+        lot, places, room = filling.get(task.client, (0, 0, 0))
+        if not places or task.cost > room:
+            # Audit chances are near `c / D`, so a lot's costs add up to about its deposit at most.
+            lot, places, room = len(products), MAX_TASKS, fund // 2
+            products.append(0)
+        products[lot] += task.cost * task.audit_cost
+        filling[task.client] = lot, min(places, task.max_lot) - 1, room - task.cost
+    return [sqrt(product) for product in products]
+
+
+def _fill(waiting: Sequence[Task], deposit: int) -> Lot:
+    """The oldest task, and as many of its client's others as fit, cheapest audit first."""
+    oldest = waiting[0]
+    # A large task would make a lot of small ones wait out its audit; it will lead a lot of its own.
+    dearest = min(deposit, max(2 * oldest.audit_cost, deposit // _LARGE))
+    others = [
+        task for task in waiting[1:] if task.client == oldest.client and task.audit_cost <= dearest
+    ]
+    others.sort(key=lambda task: task.audit_cost)
+
+    tasks: list[Task] = []
     wages: list[int] = []
     room, most = CERTAIN, MAX_TASKS
-    for task in tasks:
-        if task.audit_cost > deposit or len(members) >= min(most, task.max_lot):
+    for task in (oldest, *others):
+        if len(tasks) >= most:
+            break
+        # No wage exceeds the budget, so this rules most misfits out before a wage is worked out.
+        if len(tasks) >= task.max_lot or chance_up(task.cost, task.budget, deposit) > room:
             continue
         wage = best_wage(task.cost, task.audit_cost, task.budget, deposit)
         chance = chance_up(task.cost, wage, deposit)
         if chance <= room:
-            members.append(task)
+            tasks.append(task)
             wages.append(wage)
             room, most = room - chance, min(most, task.max_lot)
-    return Lot(tuple(members), tuple(wages), deposit)
+    return Lot(tuple(tasks), tuple(wages), deposit)
+
+
+def _bundle(lots: Sequence[Lot]) -> list[Release]:
+    """Put each client's lots into as few transactions as will take them in order."""
+    releases: list[list[Lot]] = []
+    filling: dict[Hashable, tuple[list[Lot], int]] = {}
+    for lot in lots:
+        client = lot.tasks[0].client
+        release, places = filling.get(client, ([], 0))
+        if len(lot.tasks) > places:
+            release, places = [], MAX_TASKS
+            releases.append(release)
+        release.append(lot)
+        filling[client] = release, places - len(lot.tasks)
+    return [tuple(release) for release in releases]

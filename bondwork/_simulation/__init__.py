@@ -1,0 +1,1 @@
+"""Around the simulator: traces to replay, the paper's studies, and their reports and plots."""

@@ -1,0 +1,54 @@
+"""A simulation's summary as JSON and as a table."""
+
+from collections.abc import Mapping
+
+from allocator._metrics import METRICS, Estimate, Summary
+from allocator._simulator import DELAY_PARTS
+from bondwork._text import table
+
+
+def as_json(summary: Summary) -> dict[str, object]:
+    """Every figure. One that the run could not measure is null."""
+    found = summary.metrics
+    return {
+        **{name: found[name].value if found else None for name in METRICS},
+        "p95_delay": summary.p95_delay,
+        "delay_parts": {part: summary.delay_parts.get(part) for part in DELAY_PARTS},
+        "confidence_95": {name: _interval(found[name]) if found else None for name in METRICS},
+        "finished": summary.finished,
+        "rejected": summary.rejected,
+        "audited": summary.audited,
+        "lots": summary.lots,
+    }
+
+
+def as_table(summaries: Mapping[str, Summary], unit: str) -> str:
+    """A column for each policy. Each must have finished a task."""
+    columns = [_cells(summary, unit) for summary in summaries.values()]
+    rows = [(label, *(column[label] for column in columns)) for label in columns[0]]
+    return table(("", *summaries), rows, "<" + ">" * len(columns))
+
+
+def _cells(summary: Summary, unit: str) -> dict[str, str]:
+    delay, per_budget, per_cost, per_time = (summary.metrics[name] for name in METRICS)
+    return {
+        f"mean delay ({unit})": _with_margin(delay, 1),
+        **{f"  {part}": f"{mean:,.1f}" for part, mean in summary.delay_parts.items()},
+        f"p95 delay ({unit})": f"{summary.p95_delay:,.1f}",
+        "wage / budget": _with_margin(per_budget, 4),
+        "wage / cost": _with_margin(per_cost, 3),
+        f"wage / {unit}": _with_margin(per_time, 2),
+        "tasks finished": f"{summary.finished:,}",
+        "tasks audited": f"{summary.audited:,}",
+        "lots": f"{summary.lots:,}",
+    }
+
+
+def _with_margin(estimate: Estimate, places: int) -> str:
+    value, margin = estimate
+    return f"{value:,.{places}f}" + ("" if margin is None else f" ± {margin:,.{places}f}")
+
+
+def _interval(estimate: Estimate) -> list[float] | None:
+    value, margin = estimate
+    return None if margin is None else [value - margin, value + margin]
