@@ -21,7 +21,8 @@ import {
     Terms
 } from "./IEscrow.sol";
 import {BatchTree} from "./libraries/BatchTree.sol";
-import {Lots} from "./libraries/Lots.sol";
+import {Draft, Drafts} from "./libraries/Drafts.sol";
+import {Draw} from "./libraries/Draw.sol";
 import {Odds} from "./libraries/Odds.sol";
 
 /// @title The Bondwork escrow
@@ -50,13 +51,17 @@ contract Escrow is IEscrow, ReentrancyGuard {
     bytes32 public immutable DOMAIN;
     /// @inheritdoc IEscrow
     uint256 public immutable FIRST_BLOCK;
+    uint256 private immutable CHAIN_ID;
 
-    /// @inheritdoc IEscrow
-    mapping(address account => uint256) public balanceOf;
+    /// @dev One more than the balance, or zero if never used. A server that stakes all it has
+    /// would otherwise empty its word, and pay 20,000 gas to fill it again at each payout.
+    mapping(address account => uint256) private _balances;
     /// @dev `SUBMITTED`, and a bit for each task that is neither released nor refunded.
     mapping(bytes32 batch => uint256) private _pending;
-    mapping(bytes32 release => uint256) private _revealBy;
-    mapping(bytes32 audit => uint256) private _verdictBy;
+    /// @inheritdoc IEscrow
+    mapping(bytes32 id => uint256) public revealDeadline;
+    /// @inheritdoc IEscrow
+    mapping(bytes32 id => uint256) public verdictDeadline;
     mapping(bytes32 lot => Stake) private _stakes;
 
     /// @notice Fixes the asset for good: an ERC-20, or zero for the native coin.
@@ -65,6 +70,7 @@ contract Escrow is IEscrow, ReentrancyGuard {
         ASSET = asset;
         DOMAIN = keccak256(abi.encode(block.chainid, address(this)));
         FIRST_BLOCK = block.number;
+        CHAIN_ID = block.chainid;
     }
 
     /// @inheritdoc IEscrow
@@ -77,13 +83,14 @@ contract Escrow is IEscrow, ReentrancyGuard {
             SafeERC20.safeTransferFrom(IERC20(ASSET), msg.sender, address(this), amount);
             amount = IERC20(ASSET).balanceOf(address(this)) - held;
         }
-        balanceOf[msg.sender] += amount;
+        _credit(msg.sender, amount);
         emit Funded(msg.sender, amount);
     }
 
     /// @inheritdoc IEscrow
     function withdraw(uint256 amount, address receiver) external nonReentrant {
         if (receiver == address(0)) revert ZeroAddress();
+        if (receiver == address(this)) revert ReceiverIsEscrow();
         _debit(amount);
         emit Withdrawn(msg.sender, receiver, amount);
         if (ASSET == address(0)) Address.sendValue(payable(receiver), amount);
@@ -97,6 +104,7 @@ contract Escrow is IEscrow, ReentrancyGuard {
         Terms calldata terms,
         Task[] calldata tasks
     ) external returns (bytes32 batch) {
+        _requireHomeChain();
         if (server == address(0) || auditor == address(0)) revert ZeroAddress();
         if (server == auditor || msg.sender == server || msg.sender == auditor) {
             revert PartiesNotDistinct();
@@ -105,19 +113,10 @@ contract Escrow is IEscrow, ReentrancyGuard {
         _requireInTime(terms.releaseBy);
         _requireTaskCount(tasks.length);
 
-        uint256 locked = 0;
-        for (uint256 i; i < tasks.length; ++i) {
-            Task calldata task = tasks[i];
-            if (task.cost == 0 || task.auditCost == 0) revert ZeroCost(i);
-            uint256 floor = Odds.leastBudgetUp(task.cost, task.auditCost);
-            if (task.budget < floor) revert BudgetBelowFloor(i, floor);
-            locked += _lockOf(task);
-        }
-
         batch = _batchId(Parties(msg.sender, server, auditor), terms, BatchTree.root(tasks));
         if (_pending[batch] != 0) revert BatchExists();
         _pending[batch] = SUBMITTED | _firstBits(tasks.length);
-        _debit(locked);
+        _debit(_checkTasks(tasks));
         emit Submitted(msg.sender, server, auditor, batch, terms, tasks);
     }
 
@@ -130,26 +129,13 @@ contract Escrow is IEscrow, ReentrancyGuard {
         uint96[] calldata deposits,
         bytes32 salt
     ) external returns (bytes32 id) {
+        _requireHomeChain();
         _requireTaskCount(results.length);
+        Draft memory draft = Drafts.start(deposits, results.length, salt);
         Parties memory parties = Parties(client, msg.sender, auditor);
-        Release memory released;
-        released.salt = salt;
-        released.lots = new Lot[](deposits.length);
-        for (uint256 lot; lot < deposits.length; ++lot) released.lots[lot].deposit = deposits[lot];
-
-        (uint256 revealWindow, uint256[] memory maxLots) = _gather(
-            parties,
-            selections,
-            results,
-            released
-        );
-        _debit(Lots.check(released, maxLots));
-
-        // No need to check that the id is new: each task leaves its batch once.
-        id = keccak256(abi.encode(DOMAIN, parties, released));
-        uint256 revealBy = block.timestamp + revealWindow;
-        _revealBy[id] = revealBy;
-        emit Released(client, msg.sender, auditor, id, revealBy, released);
+        _gather(parties, selections, results, draft);
+        _debit(Drafts.finish(draft));
+        return _putRelease(parties, draft.release, block.timestamp + draft.revealWindow);
     }
 
     /// @inheritdoc IEscrow
@@ -162,17 +148,8 @@ contract Escrow is IEscrow, ReentrancyGuard {
         if (msg.sender != parties.client) revert WrongCaller(parties.client);
         (bytes32 id, uint256 revealBy) = _takeRelease(parties, released);
         _requireInTime(revealBy);
-        Lot[] calldata lots = released.lots;
-        if (secrets.length != lots.length) revert LengthMismatch(lots.length);
         if (challenges >> released.claims.length != 0) revert UnknownChallenge();
-
-        uint256[] memory points = new uint256[](secrets.length);
-        for (uint256 lot; lot < secrets.length; ++lot) {
-            bytes32 seal = keccak256(abi.encode(DOMAIN, msg.sender, secrets[lot]));
-            if (seal != lots[lot].seal) revert WrongSecret(lot);
-            points[lot] = uint256(Hashes.efficientKeccak256(secrets[lot], _lotId(id, lot))) >> 128;
-        }
-        uint256 drawn = Lots.draw(released, points);
+        uint256 drawn = Draw.pick(released, _points(id, released.lots, secrets));
         _settle(parties, released, id, drawn | challenges, drawn);
         emit Settled(parties.client, parties.server, parties.auditor, id, true);
     }
@@ -182,20 +159,26 @@ contract Escrow is IEscrow, ReentrancyGuard {
         if (msg.sender != parties.auditor) revert WrongCaller(parties.auditor);
         _requireInTime(_takeAudit(parties, audit));
         bool matches = Hashes.efficientKeccak256(audit.task, outputHash) == audit.commitment;
-        balanceOf[parties.auditor] += audit.auditCost;
-        balanceOf[matches ? parties.server : parties.client] += audit.wage;
+        _credit(parties.auditor, audit.auditCost);
+        _credit(matches ? parties.server : parties.client, audit.wage);
         _close(parties, audit, matches ? Outcome.Match : Outcome.Mismatch, outputHash);
     }
 
     /// @inheritdoc IEscrow
     function refund(Parties calldata parties, Selection calldata selection) external {
-        (bytes32 batch, uint256 taken) = _takeTasks(parties, selection);
+        (bytes32 batch, uint256 tasks) = _locate(parties, selection);
+        // Tasks that are gone are passed over, or a stranger could block this by refunding one.
+        uint256 taken = tasks & _pending[batch];
+        if (taken == 0) revert TasksNotPending(tasks);
         if (msg.sender != parties.server) _requireLate(selection.terms.releaseBy);
+
+        _pending[batch] ^= taken;
         uint256 locked = 0;
         for (uint256 i; i < selection.leaves.length; ++i) {
-            locked += _lockOf(selection.leaves[i].task);
+            Leaf calldata leaf = selection.leaves[i];
+            if (_has(taken, leaf.index)) locked += uint256(leaf.task.budget) + leaf.task.auditCost;
         }
-        balanceOf[parties.client] += locked;
+        _credit(parties.client, locked);
         emit Refunded(parties.client, parties.server, parties.auditor, batch, taken);
     }
 
@@ -210,58 +193,65 @@ contract Escrow is IEscrow, ReentrancyGuard {
     /// @inheritdoc IEscrow
     function expireAudit(Parties calldata parties, Audit calldata audit) external {
         _requireLate(_takeAudit(parties, audit));
-        balanceOf[parties.client] += audit.auditCost;
-        balanceOf[audit.drawn ? parties.client : parties.server] += audit.wage;
+        _credit(parties.client, audit.auditCost);
+        _credit(audit.drawn ? parties.client : parties.server, audit.wage);
         _close(parties, audit, audit.drawn ? Outcome.Void : Outcome.Lapsed, 0);
     }
 
-    /// @dev Takes the selected tasks out of their batches and fills in `released` from them.
-    /// Returns the longest reveal window, and the lot limit of each claim.
+    /// @inheritdoc IEscrow
+    function pendingTasks(bytes32 batch) external view returns (uint256) {
+        return _pending[batch] & ~SUBMITTED;
+    }
+
+    /// @inheritdoc IEscrow
+    function balanceOf(address account) public view returns (uint256) {
+        uint256 stored = _balances[account];
+        return stored == 0 ? 0 : stored - 1;
+    }
+
+    /// @dev Moves the selected tasks out of their batches and into `draft`.
     function _gather(
         Parties memory parties,
         Selection[] calldata selections,
         Result[] calldata results,
-        Release memory released
-    ) private returns (uint256 revealWindow, uint256[] memory maxLots) {
+        Draft memory draft
+    ) private {
         uint256 count = 0;
         for (uint256 s; s < selections.length; ++s) count += selections[s].leaves.length;
         if (results.length != count) revert LengthMismatch(count);
-        released.claims = new Claim[](count);
-        maxLots = new uint256[](count);
 
-        uint256 position = 0;
         for (uint256 s; s < selections.length; ++s) {
-            (bytes32 batch, ) = _takeTasks(parties, selections[s]);
-            Terms memory terms = selections[s].terms;
-            _requireInTime(terms.releaseBy);
-            if (terms.revealWindow > revealWindow) revealWindow = terms.revealWindow;
-            if (terms.auditWindow > released.auditWindow) released.auditWindow = terms.auditWindow;
-
-            Leaf[] calldata leaves = selections[s].leaves;
-            for (uint256 i; i < leaves.length; ++i) {
-                _addClaim(released, position, batch, leaves[i], results[position]);
-                maxLots[position++] = terms.maxLot;
-            }
+            Selection calldata selection = selections[s];
+            (bytes32 batch, uint256 tasks) = _locate(parties, selection);
+            uint256 gone = tasks & ~_pending[batch];
+            if (gone != 0) revert TasksNotPending(gone);
+            _pending[batch] ^= tasks;
+            _requireInTime(selection.terms.releaseBy);
+            Drafts.add(draft, batch, selection, results);
         }
     }
 
-    /// @dev Clears the bits of the selected tasks, each of which must be pending.
-    function _takeTasks(
+    /// @dev The batch that `selection` belongs to, if any, and a bit for each selected task.
+    /// No need to keep an index off the `SUBMITTED` bit: no leaf of a real batch has that index.
+    function _locate(
         Parties memory parties,
         Selection calldata selection
-    ) private returns (bytes32 batch, uint256 taken) {
-        Leaf[] calldata leaves = selection.leaves;
-        _requireTaskCount(leaves.length);
-        batch = _batchId(parties, selection.terms, BatchTree.provedRoot(selection));
-        uint256 pending = _pending[batch];
-        // No need to keep an index off the `SUBMITTED` bit: no leaf of a real batch has that index.
-        for (uint256 i; i < leaves.length; ++i) {
-            uint256 bit = 1 << leaves[i].index;
-            if (pending & bit == 0) revert TaskNotPending(leaves[i].index);
-            pending ^= bit;
-            taken |= bit;
-        }
-        _pending[batch] = pending;
+    ) private view returns (bytes32 batch, uint256 tasks) {
+        _requireTaskCount(selection.leaves.length);
+        bytes32 root;
+        (root, tasks) = BatchTree.prove(selection);
+        batch = _batchId(parties, selection.terms, root);
+    }
+
+    function _putRelease(
+        Parties memory parties,
+        Release memory released,
+        uint256 revealBy
+    ) private returns (bytes32 id) {
+        // No need to check that the id is new: each task leaves its batch once.
+        id = keccak256(abi.encode(DOMAIN, parties, released));
+        revealDeadline[id] = revealBy;
+        emit Released(parties.client, parties.server, parties.auditor, id, revealBy, released);
     }
 
     function _takeRelease(
@@ -269,9 +259,9 @@ contract Escrow is IEscrow, ReentrancyGuard {
         Release calldata released
     ) private returns (bytes32 id, uint256 revealBy) {
         id = keccak256(abi.encode(DOMAIN, parties, released));
-        revealBy = _revealBy[id];
+        revealBy = revealDeadline[id];
         if (revealBy == 0) revert ReleaseNotOpen();
-        delete _revealBy[id];
+        delete revealDeadline[id];
     }
 
     function _takeAudit(
@@ -279,9 +269,9 @@ contract Escrow is IEscrow, ReentrancyGuard {
         Audit calldata audit
     ) private returns (uint256 verdictBy) {
         bytes32 id = keccak256(abi.encode(parties, audit));
-        verdictBy = _verdictBy[id];
+        verdictBy = verdictDeadline[id];
         if (verdictBy == 0) revert AuditNotOpen();
-        delete _verdictBy[id];
+        delete verdictDeadline[id];
     }
 
     /// @dev Opens an audit for each claim in `audited` and pays for the rest. What stays locked is
@@ -297,23 +287,24 @@ contract Escrow is IEscrow, ReentrancyGuard {
         uint256 toServer = 0;
         uint256 heldLots = 0;
         Claim[] calldata claims = released.claims;
-        for (uint256 i; i < claims.length; ++i) {
-            Claim calldata claim = claims[i];
-            toClient -= claim.result.wage;
-            if (_has(audited, i)) {
-                heldLots |= 1 << claim.result.lot;
-                _open(parties, released, id, claim, _has(drawn, i));
-            } else {
-                toClient += claim.auditCost;
-                toServer += claim.result.wage;
+        // The wages are within the budget, and a sum of 96-bit amounts is far from overflow.
+        unchecked {
+            for (uint256 i; i < claims.length; ++i) {
+                Claim calldata claim = claims[i];
+                uint256 wage = claim.result.wage;
+                toClient -= wage;
+                if (_has(audited, i)) {
+                    heldLots |= 1 << claim.result.lot;
+                    _open(parties, released, id, claim, _has(drawn, i));
+                } else {
+                    toClient += claim.auditCost;
+                    toServer += wage;
+                }
             }
+            toServer += _depositsExcept(released.lots, heldLots);
         }
-        Lot[] calldata lots = released.lots;
-        for (uint256 lot; lot < lots.length; ++lot) {
-            if (!_has(heldLots, lot)) toServer += lots[lot].deposit;
-        }
-        balanceOf[parties.client] += toClient;
-        balanceOf[parties.server] += toServer;
+        _credit(parties.client, toClient);
+        _credit(parties.server, toServer);
     }
 
     function _open(
@@ -336,7 +327,7 @@ contract Escrow is IEscrow, ReentrancyGuard {
             drawn: drawn
         });
         uint256 verdictBy = block.timestamp + released.auditWindow;
-        _verdictBy[keccak256(abi.encode(parties, audit))] = verdictBy;
+        verdictDeadline[keccak256(abi.encode(parties, audit))] = verdictBy;
         emit AuditOpened(parties.client, parties.server, parties.auditor, verdictBy, audit);
     }
 
@@ -353,7 +344,7 @@ contract Escrow is IEscrow, ReentrancyGuard {
         if (--stake.audits == 0 || slashed) {
             deposit = stake.deposit;
             stake.deposit = 0;
-            balanceOf[slashed ? parties.client : parties.server] += deposit;
+            _credit(slashed ? parties.client : parties.server, deposit);
         }
         emit AuditClosed(
             parties.client,
@@ -366,10 +357,30 @@ contract Escrow is IEscrow, ReentrancyGuard {
         );
     }
 
+    function _credit(address account, uint256 amount) private {
+        _balances[account] = balanceOf(account) + amount + 1;
+    }
+
     function _debit(uint256 amount) private {
-        uint256 balance = balanceOf[msg.sender];
+        uint256 balance = balanceOf(msg.sender);
         if (balance < amount) revert InsufficientBalance(balance, amount);
-        balanceOf[msg.sender] = balance - amount;
+        _balances[msg.sender] = balance - amount + 1;
+    }
+
+    /// @dev Opens each lot's seal, and returns where its draw falls, below `Odds.CERTAIN`.
+    function _points(
+        bytes32 id,
+        Lot[] calldata lots,
+        bytes32[] calldata secrets
+    ) private view returns (uint256[] memory points) {
+        if (secrets.length != lots.length) revert LengthMismatch(lots.length);
+        points = new uint256[](lots.length);
+        for (uint256 lot; lot < lots.length; ++lot) {
+            bytes32 secret = secrets[lot];
+            bytes32 seal = keccak256(abi.encode(DOMAIN, msg.sender, secret));
+            if (seal != lots[lot].seal) revert WrongSecret(lot);
+            points[lot] = uint256(Hashes.efficientKeccak256(secret, _lotId(id, lot))) >> 128;
+        }
     }
 
     function _batchId(
@@ -378,6 +389,11 @@ contract Escrow is IEscrow, ReentrancyGuard {
         bytes32 root
     ) private view returns (bytes32) {
         return keccak256(abi.encode(DOMAIN, parties, terms, root));
+    }
+
+    /// @dev After a fork, a secret revealed on one side would let a server steer the other's draw.
+    function _requireHomeChain() private view {
+        if (block.chainid != CHAIN_ID) revert WrongChain(CHAIN_ID);
     }
 
     function _requireInTime(uint256 deadline) private view {
@@ -392,28 +408,25 @@ contract Escrow is IEscrow, ReentrancyGuard {
         if (count == 0 || count > MAX_TASKS) revert BadTaskCount(count);
     }
 
-    function _addClaim(
-        Release memory released,
-        uint256 position,
-        bytes32 batch,
-        Leaf calldata leaf,
-        Result calldata result
-    ) private pure {
-        if (result.lot >= released.lots.length) revert UnknownLot(result.lot);
-        Lot memory lot = released.lots[result.lot];
-        // A seal of zero has no secret, so passing over one takes nothing from the client.
-        if (lot.seal == 0) lot.seal = leaf.task.seal;
-
-        Claim memory claim = released.claims[position];
-        claim.task = Hashes.efficientKeccak256(batch, bytes32(uint256(leaf.index)));
-        claim.cost = leaf.task.cost;
-        claim.auditCost = leaf.task.auditCost;
-        claim.result = result;
-        released.budget += leaf.task.budget;
+    /// @dev Returns what the tasks lock.
+    function _checkTasks(Task[] calldata tasks) private pure returns (uint256 locked) {
+        for (uint256 i; i < tasks.length; ++i) {
+            Task calldata task = tasks[i];
+            (uint256 cost, uint256 auditCost) = (task.cost, task.auditCost);
+            uint256 budget = task.budget;
+            if (cost == 0 || auditCost == 0) revert ZeroCost(i);
+            uint256 floor = Odds.leastBudgetUp(cost, auditCost);
+            if (budget < floor) revert BudgetBelowFloor(i, floor);
+            unchecked {
+                locked += budget + auditCost;
+            }
+        }
     }
 
-    function _lockOf(Task calldata task) private pure returns (uint256) {
-        return uint256(task.budget) + task.auditCost;
+    function _depositsExcept(Lot[] calldata lots, uint256 held) private pure returns (uint256 sum) {
+        for (uint256 lot; lot < lots.length; ++lot) {
+            if (!_has(held, lot)) sum += lots[lot].deposit;
+        }
     }
 
     function _lotId(bytes32 id, uint256 lot) private pure returns (bytes32) {

@@ -110,7 +110,8 @@ enum Outcome {
 /// A party may act up to and including its deadline, and anyone may trigger its timeout after it.
 /// @dev Assumed of a token: the escrow's holding falls only by the escrow's own transfers, and by
 /// no more than the amount sent (so no rebasing); and it does not freeze the escrow. It may return
-/// no value, take a fee out of a transfer, or call back.
+/// no value, take a fee out of a transfer, or call back. Tokens sent other than by `fund` are lost.
+/// On a fork with another chain id, `submit` and `release` are refused and every exit stays open.
 interface IEscrow {
     /// @notice `amount` arrived and was credited to `account`.
     event Funded(address indexed account, uint256 amount);
@@ -180,7 +181,9 @@ interface IEscrow {
 
     error AssetNotContract(address asset);
     error WrongValue(uint256 expected);
+    error WrongChain(uint256 expected);
     error ZeroAddress();
+    error ReceiverIsEscrow();
     error InsufficientBalance(uint256 balance, uint256 needed);
     error PartiesNotDistinct();
     error BadTaskCount(uint256 count);
@@ -188,7 +191,8 @@ interface IEscrow {
     error ZeroCost(uint256 index);
     error BudgetBelowFloor(uint256 index, uint256 floor);
     error BatchExists();
-    error TaskNotPending(uint256 index);
+    error IndexNotRising(uint256 index);
+    error TasksNotPending(uint256 tasks);
     error DeadlinePassed(uint256 deadline);
     error DeadlineNotPassed(uint256 deadline);
     error LengthMismatch(uint256 expected);
@@ -254,6 +258,7 @@ interface IEscrow {
 
     /// @notice Refunds unreleased tasks in full. Anyone may call it after `releaseBy`, and the
     /// server at any time, to give up tasks without making the client wait.
+    /// @dev Passes over selected tasks that are already released or refunded, unless all are.
     function refund(Parties calldata parties, Selection calldata selection) external;
 
     /// @notice Sends every task of a release that the client did not reveal to the auditor.
@@ -265,6 +270,18 @@ interface IEscrow {
 
     /// @notice What `account` may withdraw or lock.
     function balanceOf(address account) external view returns (uint256);
+
+    /// @notice A bit for each task of `batch` that is neither released nor refunded.
+    function pendingTasks(bytes32 batch) external view returns (uint256);
+
+    /// @notice The last timestamp at which the release `id` may be revealed, or zero unless it is
+    /// open. With it a client can confirm a release on any node, before that node sees a secret.
+    /// @param id `keccak256(abi.encode(DOMAIN, parties, release))`.
+    function revealDeadline(bytes32 id) external view returns (uint256);
+
+    /// @notice The last timestamp for a verdict on the audit `id`, or zero unless it is open.
+    /// @param id `keccak256(abi.encode(parties, audit))`.
+    function verdictDeadline(bytes32 id) external view returns (uint256);
 
     /// @notice The ERC-20 that this escrow holds, or zero for the native coin.
     function ASSET() external view returns (address);

@@ -3,7 +3,7 @@ pragma solidity ^0.8.24;
 
 import {Hashes} from "@openzeppelin/contracts/utils/cryptography/Hashes.sol";
 import {MerkleProof} from "@openzeppelin/contracts/utils/cryptography/MerkleProof.sol";
-import {Selection, Task} from "../IEscrow.sol";
+import {IEscrow, Leaf, Selection, Task} from "../IEscrow.sol";
 
 /// @title The Merkle tree over a batch's tasks
 /// @dev The leaves stand in a queue; the first two are hashed in sorted order and the hash joins
@@ -23,16 +23,33 @@ library BatchTree {
         }
     }
 
-    /// @dev The root that a selection claims. With no leaves it would prove nothing.
-    function provedRoot(Selection calldata selection) internal pure returns (bytes32) {
-        bytes32[] memory leaves = new bytes32[](selection.leaves.length);
+    /// @dev The root that a selection claims, and a bit for each of its tasks. With no leaves it
+    /// would prove nothing.
+    function prove(Selection calldata selection) internal pure returns (bytes32, uint256 tasks) {
+        Leaf[] calldata leaves = selection.leaves;
+        bytes32[] memory hashes = new bytes32[](leaves.length);
         for (uint256 i; i < leaves.length; ++i) {
-            leaves[i] = _leaf(selection.leaves[i].index, selection.leaves[i].task);
+            Leaf calldata leaf = leaves[i];
+            uint256 index = leaf.index;
+            if (tasks >> index != 0) revert IEscrow.IndexNotRising(index);
+            tasks |= 1 << index;
+            hashes[i] = _leaf(index, leaf.task);
         }
-        return MerkleProof.processMultiProofCalldata(selection.proof, selection.proofFlags, leaves);
+        return (
+            MerkleProof.processMultiProofCalldata(selection.proof, selection.proofFlags, hashes),
+            tasks
+        );
     }
 
-    function _leaf(uint256 index, Task calldata task) private pure returns (bytes32) {
-        return keccak256(abi.encode(index, task));
+    /// @dev `keccak256(abi.encode(index, task))`, without allocating or checking each field again.
+    /// An amount with stray high bits is still refused, where it is read.
+    function _leaf(uint256 index, Task calldata task) private pure returns (bytes32 hash) {
+        // solhint-disable-next-line no-inline-assembly
+        assembly ("memory-safe") {
+            let scratch := mload(0x40)
+            mstore(scratch, index)
+            calldatacopy(add(scratch, 32), task, 160)
+            hash := keccak256(scratch, 192)
+        }
     }
 }

@@ -8,26 +8,26 @@ library Odds {
     uint256 internal constant CERTAIN = 1 << 128;
 
     /// @dev `p` out of `CERTAIN`. Rounded up, so that cheating never gains.
-    function chanceUp(uint96 cost, uint96 wage, uint96 deposit) internal pure returns (uint256) {
+    function chanceUp(uint256 cost, uint256 wage, uint256 deposit) internal pure returns (uint256) {
         unchecked {
-            return _divUp(cost * CERTAIN, uint256(wage) + deposit);
+            return _divUp(cost * CERTAIN, wage + deposit);
         }
     }
 
     /// @dev `p * auditCost`. Rounded up, so that a budget is never exceeded.
     function expectedFeeUp(
-        uint96 cost,
-        uint96 auditCost,
-        uint96 wage,
-        uint96 deposit
+        uint256 cost,
+        uint256 auditCost,
+        uint256 wage,
+        uint256 deposit
     ) internal pure returns (uint256) {
         unchecked {
-            return _divUp(uint256(cost) * auditCost, uint256(wage) + deposit);
+            return _divUp(cost * auditCost, wage + deposit);
         }
     }
 
     /// @dev The outlay at the least wage and deposit: with it, a task can be released alone.
-    function leastBudgetUp(uint96 cost, uint96 auditCost) internal pure returns (uint256) {
+    function leastBudgetUp(uint256 cost, uint256 auditCost) internal pure returns (uint256) {
         unchecked {
             return cost + expectedFeeUp(cost, auditCost, cost, auditCost);
         }
