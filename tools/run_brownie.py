@@ -2,10 +2,13 @@
 
 `--network local-ganache`, the default, and `--network local-anvil` start a node on a free loopback
 port and stop it afterwards. They exist for this process only: the user's list of networks is
-left as it is. Any other network is Brownie's business.
+left as it is. Any other network is Brownie's business. Under `test`, which runs the contract tests
+unless given a path, the chain's clock stands still until a test moves it.
 """
 
+import json
 import os
+import shutil
 import signal
 import sys
 from contextlib import ExitStack
@@ -15,6 +18,7 @@ from urllib.parse import urlsplit
 from bondwork._errors import BondworkError
 from bondwork._local.install import node_home
 from bondwork._local.node import KINDS, local_node
+from tools.devchain import stopped_chain
 
 _LOCAL_NETWORKS = {f"local-{kind}": kind for kind in KINDS}
 _NEED_A_NETWORK = {"console", "run", "test"}
@@ -24,6 +28,15 @@ def use_npm_solc() -> None:
     """Make py-solc-x find the wrapper over solc-js, and the wrapper find Node."""
     os.environ["SOLCX_BINARY_PATH"] = str(Path(__file__).parent / "solc")
     os.environ["PATH"] = f"{node_home() / 'bin'}{os.pathsep}{os.environ.get('PATH', '')}"
+
+
+def _drop_stale_build() -> None:
+    """Brownie crashes on a build that names a source file which has since been removed."""
+    for artifact in Path("build/contracts").glob("*.json"):
+        sources = json.loads(artifact.read_text())["allSourcePaths"].values()
+        if not all(Path(source).exists() for source in sources):
+            shutil.rmtree("build/contracts")
+            return
 
 
 def _network(words: list[str]) -> str | None:
@@ -41,10 +54,14 @@ def main() -> None:
     from brownie._cli.__main__ import main as brownie
     from brownie._config import CONFIG
 
+    _drop_stale_build()
+    testing = sys.argv[1:2] == ["test"]
+    if testing and not any(word.startswith("tests/") for word in sys.argv):
+        sys.argv.insert(2, "tests/contracts")
     with ExitStack() as stack:
         if network := _network(sys.argv):
             kind = _LOCAL_NETWORKS[network]
-            url = stack.enter_context(local_node(kind))
+            url = stack.enter_context(stopped_chain(kind) if testing else local_node(kind))
             settings = {"port": urlsplit(url).port}
             entry = {"id": network, "host": url, "cmd": kind, "cmd_settings": settings}
             CONFIG.networks[network] = {**entry, "timeout": 120}
