@@ -1,0 +1,167 @@
+// The two charts, in SVG. Floats place the marks; the amounts that are written out stay exact.
+
+const MARGIN = { top: 10, right: 6, bottom: 24 };
+const LABEL_WIDTH_PER_CHARACTER = 7;
+
+/** From the bottom of the stack up. */
+const FUNDS = { staked: "Locked in deposits", escrowed: "Locked for wages and fees", free: "Free" };
+const hiddenFunds = new Set();
+
+/** Whole multiples of 1, 2 or 5 times a power of ten, as BigInts, from zero to `top` or past it. */
+function ticks(top) {
+  const rough = Math.max(1, top / 5);
+  const power = 10n ** BigInt(Math.floor(Math.log10(rough)));
+  const step = [1n, 2n, 5n, 10n].map((factor) => factor * power).find((size) => size >= rough) ?? 10n * power;
+  const steps = Math.max(1, Math.ceil(top / Number(step)));
+  return Array.from({ length: steps + 1 }, (_, index) => BigInt(index) * step);
+}
+
+/** At most one point for each pixel: the one of most `weight`, so that no peak is lost. */
+function thinned(points, x, weight) {
+  const best = new Map();
+  for (const point of points) {
+    const pixel = Math.round(x(point.x));
+    if (!best.has(pixel) || weight(point) >= weight(best.get(pixel))) best.set(pixel, point);
+  }
+  return [points[0], ...best.values(), points.at(-1)];
+}
+
+/** The corners of a line that keeps each value until the next. */
+const stairs = (points, x, y) =>
+  points.flatMap((point, index) => [
+    `${x(point.x)},${y(points[Math.max(0, index - 1)])}`,
+    `${x(point.x)},${y(point)}`,
+  ]);
+
+const between = (upper, lower, name) =>
+  svg("polygon", { class: `area ${name}`, points: [...upper, ...[...lower].reverse()].join(" ") });
+
+const line = (corners, name) => svg("polyline", { class: `line ${name}`, points: corners.join(" ") });
+
+/** Draws the axes around `marks(x, y)`, and `tip(point)` for the point under the pointer. */
+function plot(box, { label, points, top, xLabel, yLabel, marks, tip }) {
+  const { clientWidth: width, clientHeight: height } = box;
+  const levels = ticks(top);
+  const longest = Math.max(...levels.map((level) => yLabel(level).length));
+  const left = Math.min(width / 2, 10 + longest * LABEL_WIDTH_PER_CHARACTER);
+  const [right, bottom] = [width - MARGIN.right, height - MARGIN.bottom];
+  const [first, span] = [points[0].x, points.at(-1).x - points[0].x];
+  const x = (value) => left + ((value - first) / span) * (right - left);
+  const y = (value) => bottom - (value / Number(levels.at(-1))) * (bottom - MARGIN.top);
+  const pointAt = (value) => points.findLast((point) => point.x <= value) ?? points[0];
+
+  const grid = levels.flatMap((level) => [
+    svg("line", { class: "grid", x1: left, x2: right, y1: y(Number(level)), y2: y(Number(level)) }),
+    svg("text", { x: left - 8, y: y(Number(level)) + 4, "text-anchor": "end" }, yLabel(level)),
+  ]);
+  const anchors = { start: first, end: first + span };
+  if (right - left > 420 && span > 3) anchors.middle = first + Math.round(span / 2);
+  const captions = Object.entries(anchors).map(([anchor, value]) =>
+    svg("text", { x: x(value), y: height - 4, "text-anchor": anchor }, xLabel(pointAt(value), value)),
+  );
+
+  const rule = svg("line", { class: "rule", y1: MARGIN.top, y2: bottom });
+  const note = html("div", { class: "tip" });
+  const point = ({ clientX }) => {
+    const at = Math.min(right, Math.max(left, clientX - box.getBoundingClientRect().left));
+    show(note, tip(pointAt(first + ((at - left) / (right - left)) * span)));
+    fill(rule, { x1: at, x2: at }, []);
+    note.className = `tip shown ${at > width / 2 ? "left" : "right"}`;
+  };
+  const attributes = { width, height, role: "img", "aria-label": label, onpointermove: point, onpointerdown: point };
+  box.replaceChildren(svg("svg", attributes, grid, marks(x, y), captions, rule), note);
+}
+
+const swatch = (name) => html("i", { class: `swatch ${name}` });
+const tipRow = (name, label, value) => html("p", {}, swatch(name), muted(label), value);
+const nothingToPlot = (box, why) => show(box, html("p", { class: "empty" }, why));
+
+/** Along blocks, which keep pace with time on a public chain and spread out a burst on a local one. */
+function drawFunds() {
+  show(byId("funds-legend"), Object.entries(FUNDS).reverse().map(fundsSwitch));
+  const blocks = store.events.filter((event, index) => event.block !== store.events[index + 1]?.block);
+  if (blocks.length === 0) return nothingToPlot(byId("funds"), "Nobody has funded this escrow yet.");
+  const names = Object.keys(FUNDS).filter((name) => !hiddenFunds.has(name));
+  const points = blocks.map((event) => {
+    const heights = [0];
+    for (const name of names) heights.push(heights.at(-1) + Number(event.funds[name]));
+    return { x: event.block, event, heights };
+  });
+  // The last block needs some width too.
+  const end = points.at(-1);
+  points.push({ ...end, x: end.x + Math.max(1, (end.x - points[0].x) / 100) });
+  const oneDay = dateTime(blocks[0].time).slice(0, 10) === dateTime(end.event.time).slice(0, 10);
+
+  plot(byId("funds"), {
+    label: "Free and locked funds over time",
+    points,
+    top: points.reduce((most, { heights }) => Math.max(most, heights.at(-1)), 0),
+    xLabel: ({ event }) => (oneDay ? dateTime(event.time).slice(-8) : dateTime(event.time).slice(0, -3)),
+    yLabel: exactly,
+    marks(x, y) {
+      const kept = thinned(points, x, ({ event }) => Number(event.funds.staked) + Number(event.funds.escrowed));
+      const edge = (layer) => stairs(kept, x, ({ heights }) => y(heights[layer]));
+      const areas = names.map((name, layer) => between(edge(layer + 1), edge(layer), name));
+      return [...areas, ...names.map((name, layer) => line(edge(layer + 1), name)).reverse()];
+    },
+    tip: ({ event }) => [
+      html("b", {}, `Block ${count(event.block)} · ${dateTime(event.time)}`),
+      ...Object.entries(FUNDS).reverse().map(([name, label]) => tipRow(name, label, money(event.funds[name]))),
+    ],
+  });
+}
+
+function fundsSwitch([name, label]) {
+  const onclick = () => {
+    if (!hiddenFunds.delete(name)) hiddenFunds.add(name);
+    drawFunds();
+  };
+  const attributes = { "aria-pressed": !hiddenFunds.has(name), title: "Show or hide", onclick };
+  return html("button", attributes, swatch(name), label);
+}
+
+/** The running totals after each reveal, where `x` counts the tasks that faced a draw. */
+function draws() {
+  const points = [{ x: 0, drawn: 0, expected: 0, variance: 0 }];
+  for (const { draw } of store.events) {
+    if (!draw) continue;
+    const last = points.at(-1);
+    points.push({
+      x: last.x + draw.tasks,
+      drawn: last.drawn + draw.drawn,
+      expected: last.expected + draw.expected,
+      variance: last.variance + draw.variance,
+    });
+  }
+  return points;
+}
+
+const spread = ({ variance }) => 2 * Math.sqrt(variance);
+const average = (number) =>
+  number.toLocaleString("en-US", number < 1 ? { maximumSignificantDigits: 2 } : { maximumFractionDigits: 1 });
+
+function drawAudits() {
+  const keys = { drawn: "Drawn", expected: "Expected", band: "± 2 standard deviations" };
+  show(byId("audits-legend"), Object.entries(keys).map(([name, label]) => html("span", {}, swatch(name), label)));
+  const points = draws();
+  if (points.length === 1) return nothingToPlot(byId("audits"), "No task has faced a draw yet.");
+  const end = points.at(-1);
+  plot(byId("audits"), {
+    label: `${count(end.drawn)} tasks drawn for audit, against ${average(end.expected)} expected`,
+    points,
+    top: Math.max(end.drawn, end.expected + spread(end)),
+    xLabel: (_, tasks) => (tasks ? plural(tasks, "task") : "0"),
+    yLabel: count,
+    marks(x, y) {
+      const kept = thinned(points, x, (point) => point.x);
+      const path = (value) => kept.map((point) => `${x(point.x)},${y(Math.max(0, value(point)))}`);
+      const edge = (side) => path((point) => point.expected + side * spread(point));
+      return [between(edge(1), edge(-1), "band"), line(edge(0), "expected"), line(path((point) => point.drawn), "drawn")];
+    },
+    tip: (point) => [
+      html("b", {}, `After ${plural(point.x, "task")}`),
+      tipRow("drawn", "Drawn", count(point.drawn)),
+      tipRow("expected", "Expected", `${average(point.expected)} ± ${average(spread(point))}`),
+    ],
+  });
+}

@@ -1,0 +1,121 @@
+"""Keeps a history up to date with the chain, and hands the page what it lacks."""
+
+import secrets
+import threading
+import time
+from collections import deque
+from itertools import takewhile
+
+from eth_abi.exceptions import DecodingError
+
+from bondwork._chain import follower
+from bondwork._chain.escrow import Escrow
+from bondwork._chain.events import Log, decode_event
+from bondwork._chain.node import NodeError
+from bondwork._chain.pace import Clock
+from bondwork._dashboard.history import History, Row
+from bondwork._errors import BondworkError
+from bondwork._log import warn
+from bondwork._storage import open_database
+from bondwork._text import printable
+
+_VERSION = 1
+
+
+class Feed:
+    """One thread reads the chain; any thread may call `update`."""
+
+    def __init__(self, escrow: Escrow, confirmations: int) -> None:
+        self._escrow, self._confirmations = escrow, confirmations
+        database = open_database(None, follower.SCHEMA)
+        self._follower = follower.Follower(escrow, database, confirmations)
+        self._timestamps: dict[bytes, int] = {}
+        """By block hash, so that they outlast a reorg."""
+        self._clock = Clock()
+        self._lead = 0.0
+        """How far the chain's clock is ahead of ours."""
+        self._head = 0
+        self._away = False
+        self._lock = threading.Lock()
+        self._start_over()
+
+    def poll(self) -> None:
+        """Catch up, or note that the node is away."""
+        try:
+            self.catch_up()
+        except NodeError as error:
+            # Only the log gets the reason: a provider's error may quote the URL and its key.
+            warn(str(error))
+            self._away = True
+
+    def catch_up(self) -> None:
+        """Read up to the confirmation depth. After a `NodeError`, another call carries on."""
+        head, wall = self._escrow.node.block(), time.time()
+        self._clock.observe(head, wall)
+        self._lead, self._head = self._clock.now - wall, head.number
+        while True:
+            try:
+                self._backlog.extend(self._follower.follow(head))
+                break
+            except follower.Rewound:
+                self._start_over()
+        while self._backlog:
+            self._apply_next_block()
+        with self._lock:
+            self._block = min(self._follower.block, head.number)
+            self._complete, self._away = True, False
+
+    def update(self, epoch: str = "", known: int = 0) -> Row:
+        """What a page with `known` events of `epoch` lacks: everything, if that epoch is over."""
+        asset = self._escrow.asset
+        with self._lock:
+            return {
+                "version": _VERSION,
+                "epoch": self._epoch,
+                "status": {
+                    "escrow": self._escrow.address,
+                    "chainId": str(self._escrow.chain_id),
+                    "token": asset.token,
+                    "symbol": printable(asset.symbol),
+                    "decimals": asset.decimals,
+                    "confirmations": self._confirmations,
+                    "block": self._block,
+                    "head": self._head,
+                    "now": time.time() + self._lead,
+                    "complete": self._complete,
+                    "away": self._away,
+                },
+                **self._history.since(known if epoch == self._epoch else 0),
+            }
+
+    def _start_over(self) -> None:
+        """Begin an epoch: a history that only grows. A reorg or a restart ends it."""
+        self._backlog = deque(self._follower.saved())
+        with self._lock:
+            self._history, self._epoch = History(), secrets.token_hex(8)
+            self._block, self._complete = self._escrow.first_block, False
+
+    def _apply_next_block(self) -> None:
+        """A block goes in whole, so that the page never shows half of a transaction."""
+        first = self._backlog[0]
+        timestamp = self._timestamp(first)
+        logs = list(takewhile(lambda log: log.block == first.block, self._backlog))
+        with self._lock:
+            try:
+                for log in logs:
+                    self._history.apply(decode_event(log), log, timestamp)
+                    self._backlog.popleft()
+            except (LookupError, DecodingError):
+                raise BondworkError(
+                    f"the events of block {first.block} do not follow from those before it:"
+                    f" the node left some out, or {self._escrow.address} is not a Bondwork escrow"
+                ) from None
+            self._block, self._away = first.block, False
+
+    def _timestamp(self, log: Log) -> int:
+        if log.block_hash not in self._timestamps:
+            block = self._escrow.node.block(log.block)
+            if block.hash != log.block_hash:
+                raise NodeError(f"block {log.block} changed while its events were being read")
+            self._timestamps[block.hash] = block.timestamp
+        return self._timestamps[log.block_hash]
