@@ -37,10 +37,16 @@ class Shared:
             return []
         waiting = list(islice(queue, _QUEUE_WINDOW))
         load = _load(computing, fund)
-        lots = []
-        while waiting and (deposit := _deposit(waiting, load, fund, free)):
+        lots: list[Lot] = []
+        placed = 0.0
+        while waiting:
+            weights = _lot_weights(waiting, fund)
+            deposit = _deposit(waiting[0], weights, placed, load, fund, free)
+            if not deposit:
+                break
             lots.append(_fill(waiting, deposit))
             free -= deposit
+            placed += weights[0]
             taken = {task.id for task in lots[-1].tasks}
             waiting = [task for task in waiting if task.id not in taken]
         return _bundle(lots)
@@ -64,17 +70,23 @@ def _load(computing: Collection[Task], fund: int) -> _Load:
     return _Load(weight, light=3 * in_audits < fund)
 
 
-def _deposit(waiting: Sequence[Task], load: _Load, fund: int, free: int) -> int:
-    """The deposit for the oldest task's lot, or 0 if it should wait for deposits to return."""
-    own, *others = _lot_weights(waiting, fund)
+def _deposit(
+    oldest: Task, weights: Sequence[float], placed: float, load: _Load, fund: int, free: int
+) -> int:
+    """The deposit for the oldest task's lot, or 0 if it should wait for deposits to return.
+
+    `weights` are those of the lots that wait, and `placed` is that of the lots chosen just now.
+    """
+    own = weights[0]
     # The next lot gets its part too, but no more than this one: it may be long in coming.
-    share = own / (own + sum(others) + min(own, load.next_weight))
+    total = sum(weights) + min(own, load.next_weight)
     # Deposits that audits seldom hold come back soon, so a larger one is worth the wait.
-    part = min(int(share * fund), fund // (3 if load.light else 4))
-    least = _least_deposit(waiting[0], fund, part)
+    part = min(int(fund * own / (total + placed)), fund // (3 if load.light else 4))
+    # A little less will do, or rounding could hold back the last of several equal lots.
+    least = _least_deposit(oldest, fund, part - part // 1000)
     if free < least:
         return 0
-    deposit = max(least, int(share * free))
+    deposit = max(least, int(free * own / total))
     # A rest too small for another lot would only lie idle.
     if free - deposit < min(least, fund // 4):
         deposit = free
@@ -99,13 +111,14 @@ def _lot_weights(waiting: Sequence[Task], fund: int) -> list[float]:
     products: list[int] = []
     filling: dict[Hashable, tuple[int, int, int]] = {}
     for task in waiting:
-        lot, places, room = filling.get(task.client, (0, 0, 0))
+        kind = task.client, task.max_lot
+        lot, places, room = filling.get(kind, (0, 0, 0))
         if not places or task.cost > room:
             # Audit chances are near `c / D`, so a lot's costs add up to about its deposit at most.
-            lot, places, room = len(products), MAX_TASKS, fund // 2
+            lot, places, room = len(products), min(task.max_lot, MAX_TASKS), fund // 2
             products.append(0)
         products[lot] += task.cost * task.audit_cost
-        filling[task.client] = lot, min(places, task.max_lot) - 1, room - task.cost
+        filling[kind] = lot, places - 1, room - task.cost
     return [sqrt(product) for product in products]
 
 
@@ -115,25 +128,29 @@ def _fill(waiting: Sequence[Task], deposit: int) -> Lot:
     # A large task would make a lot of small ones wait out its audit; it will lead a lot of its own.
     dearest = min(deposit, max(2 * oldest.audit_cost, deposit // _LARGE))
     others = [
-        task for task in waiting[1:] if task.client == oldest.client and task.audit_cost <= dearest
+        task
+        for task in waiting[1:]
+        if task.client == oldest.client
+        and task.audit_cost <= dearest
+        and task.max_lot >= oldest.max_lot
     ]
     others.sort(key=lambda task: task.audit_cost)
 
     tasks: list[Task] = []
     wages: list[int] = []
-    room, most = CERTAIN, MAX_TASKS
+    room = CERTAIN
     for task in (oldest, *others):
-        if len(tasks) >= most:
+        if len(tasks) == min(oldest.max_lot, MAX_TASKS):
             break
         # No wage exceeds the budget, so this rules most misfits out before a wage is worked out.
-        if len(tasks) >= task.max_lot or chance_up(task.cost, task.budget, deposit) > room:
+        if chance_up(task.cost, task.budget, deposit) > room:
             continue
         wage = best_wage(task.cost, task.audit_cost, task.budget, deposit)
         chance = chance_up(task.cost, wage, deposit)
         if chance <= room:
             tasks.append(task)
             wages.append(wage)
-            room, most = room - chance, min(most, task.max_lot)
+            room -= chance
     return Lot(tuple(tasks), tuple(wages), deposit)
 
 

@@ -33,7 +33,8 @@ class Workload:
         heavy = random.random(self.tasks) < self.heavy_chance
         costs = self.cost * np.where(heavy, self.heavy_ratio, 1.0)
         costs *= scatter(random, self.spread, self.tasks)
-        clients = random.integers(self.clients, size=self.tasks)
+        # Unlike `integers`, this leaves the draws that follow the same for any number of clients.
+        clients = (random.random(self.tasks) * self.clients).astype(int)
         return list(map(Arrival, times.tolist(), costs.tolist(), clients.tolist()))
 
 

@@ -51,9 +51,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     try:
         from bondwork._simulation.plots import draw
-    except ModuleNotFoundError as error:
+    except ModuleNotFoundError:
         raise BondworkError(
-            f'plots need {error.name}: run pip install ".[plot]" in your clone of Bondwork'
+            'plots need matplotlib: run pip install ".[plot]" in your clone of Bondwork'
         ) from None
     try:
         args.out.mkdir(parents=True, exist_ok=True)

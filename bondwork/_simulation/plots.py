@@ -53,6 +53,7 @@ def draw(study: Study, curves: Sequence[Curve], groups: int, path: Path) -> None
         axes.set_xlabel(label)
         axes.set_title(heading, loc="left", fontsize=11)
         axes.grid(color="#e6e6e6")
+        axes.set_axisbelow(True)
         axes.spines[["top", "right"]].set_visible(False)
     _scale_delay(figure.axes[0])
     handles, labels = figure.axes[0].get_legend_handles_labels()
