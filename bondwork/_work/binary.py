@@ -16,7 +16,7 @@ BR_TABLE, RETURN, MEMORY_GROW, TABLE_GROW = 0x0E, 0x0F, 0x40, 0xFC
 CALLS = (0x10, 0x11)
 TAIL_CALLS = (0x12, 0x13)
 
-_LEB = rb"[\x80-\xff]*+[\x00-\x7f]"
+_LEB = rb"[\x80-\xff]*[\x00-\x7f]"
 
 
 def _pattern(*choices: bytes) -> bytes:
@@ -37,7 +37,9 @@ _PLAIN = re.compile(
         rb"\xfd(?:[\x00-\x0b\x5c\x5d]##|[\x0c\x0d].{16}|[\x15-\x22].|[\x54-\x5b]##.)",  # SIMD
         rb"\xfd(?:[\x0e-\x14\x23-\x53\x5e-\x7f]|[\x80-\xff]\x01)",  # SIMD without operands
     )
-    + b"*+",
+    # Bounded, since the matcher keeps state for each repeat. A possessive repeat would keep none,
+    # but Python matched those wrongly before 3.11.5.
+    + b"{1,1000}",
     re.DOTALL,
 )
 _NOTABLE = re.compile(
@@ -105,8 +107,11 @@ class Reader:
 
     def notable_instructions(self) -> Iterator[tuple[int, int, int]]:
         """The opcode, start and end of each call, return and grow in the rest of a function."""
-        while (plain := _PLAIN.match(self.data, self.at)) and plain.end() < len(self.data):
-            notable = _NOTABLE.match(self.data, plain.end())
+        while self.at < len(self.data):
+            if plain := _PLAIN.match(self.data, self.at):
+                self.at = plain.end()
+                continue
+            notable = _NOTABLE.match(self.data, self.at)
             if not notable:
                 raise InvalidModule("it has an instruction that the sandbox does not support")
             start, self.at = notable.span()

@@ -1,7 +1,8 @@
 """The built-in functions. Their outputs and fuel figures are fixed: a change needs a new name.
 
 Nothing here may depend on Python's version or settings. Hence explicit character classes instead
-of Unicode tables, numbers of bounded length, and no parser that recurses on the input.
+of Unicode tables, numbers of bounded length, no deep recursion, and no possessive quantifiers
+(which Python matched wrongly before 3.11.5).
 """
 
 import codecs
@@ -9,7 +10,7 @@ import json
 import re
 from collections import Counter
 from contextlib import suppress
-from itertools import compress
+from itertools import accumulate, compress
 from math import isqrt
 from operator import mul
 
@@ -19,19 +20,17 @@ _CALL_FUEL = 100_000
 
 _MAX_HIGH = 10**12
 _SEGMENT = 1 << 22
-_RANGE = re.compile(r"\s*+([0-9]{1,13})\s++([0-9]{1,13})\s*+", re.ASCII)
+_RANGE = re.compile(r"\s*([0-9]{1,13})\s+([0-9]{1,13})\s*", re.ASCII)
 
 _MAX_MATRIX_INPUT = 4 << 20
 _MAX_CELLS = 1_000_000
-_SPACE = r"[ \t\r\n]*+"
-_ENTRY = rf"{_SPACE}-?[0-9]{{1,18}}{_SPACE}"
-_ROW = rf"{_SPACE}\[{_ENTRY}(?:,{_ENTRY})*+\]{_SPACE}"
-_MATRIX = rf'{_SPACE}"[ab]"{_SPACE}:{_SPACE}\[{_ROW}(?:,{_ROW})*+\]{_SPACE}'
-_MATRICES = re.compile(rf"{_SPACE}\{{{_MATRIX},{_MATRIX}\}}{_SPACE}")
+_WITHOUT_KEYS = re.compile(r"[ \t\r\n]*\{[-0-9,:\[\] \t\r\n]*\}[ \t\r\n]*")
+_LONG_NUMBER = re.compile(r"[0-9]{19}")
+_NOT_MATRICES = 'matmul-v1 takes {"a": [[…]], "b": [[…]]}, with integers of up to 18 digits'
 
 # ASCII letters and digits, and all beyond ASCII but for the common blocks of punctuation.
-_LETTER = r"[0-9A-Za-z\u00c0-\u1fff\u2070-\u2fff\u3004-\ufefe\uff00-\U0010ffff]"
-_WORD = re.compile(rf"{_LETTER}++(?:'{_LETTER}++)*+")
+_LETTERS = r"0-9A-Za-z\u00c0-\u1fff\u2070-\u2fff\u3004-\ufefe\uff00-\U0010ffff"
+_WORD = re.compile(rf"[{_LETTERS}](?:[{_LETTERS}']*[{_LETTERS}])?")
 
 
 def primes(data: bytes) -> Quote:
@@ -51,11 +50,7 @@ def matmul(data: bytes) -> Quote:
     """For the JSON {"a": [[…]], "b": [[…]]} of integers, give the exact product as JSON rows."""
     if len(data) > _MAX_MATRIX_INPUT:
         raise ValueError(f"matmul-v1 takes at most {_MAX_MATRIX_INPUT:,} bytes")
-    text = _text(data)
-    matrices = json.loads(text) if _MATRICES.fullmatch(text) else {}
-    if len(matrices) != 2:
-        raise ValueError('matmul-v1 takes {"a": [[…]], "b": [[…]]}, integers of up to 18 digits')
-    a, b = matrices["a"], matrices["b"]
+    a, b = _matrices(_text(data))
     if any(len(row) != len(b) for row in a) or any(len(row) != len(b[0]) for row in b):
         raise ValueError("each row of a must have one entry a row of b, and b's rows one length")
     cells = len(a) * len(b[0])
@@ -97,6 +92,19 @@ def _text(data: bytes) -> str:
             with suppress(UnicodeDecodeError):
                 return data.decode(encoding)
     return data.decode("utf-8-sig", "surrogateescape")
+
+
+def _matrices(text: str) -> tuple[list[list[int]], list[list[int]]]:
+    # Let the JSON parser see only what no recursion or digit limit can touch.
+    bare = text.replace('"a"', "", 1).replace('"b"', "", 1)
+    depths = accumulate(1 if char == "[" else -1 for char in bare if char in "[]")
+    if not _WITHOUT_KEYS.fullmatch(bare) or _LONG_NUMBER.search(bare) or max(depths, default=0) > 2:
+        raise ValueError(_NOT_MATRICES)
+    found = json.loads(text)
+    for rows in found.get("a"), found.get("b"):
+        if not (rows and type(rows) is list and all(row and type(row) is list for row in rows)):
+            raise ValueError(_NOT_MATRICES)
+    return found["a"], found["b"]
 
 
 def _count_primes(low: int, high: int) -> int:

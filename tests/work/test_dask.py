@@ -1,0 +1,82 @@
+import sys
+from concurrent.futures import wait
+
+import pytest
+
+from bondwork._errors import BondworkError
+from bondwork._work import dask_runner
+from bondwork._work.execute import HostFailure, execute
+from bondwork._work.runners import open_runner
+from bondwork._work.spec import Output, Work
+from tests.work import modules
+from tests.work.cluster import Cluster, free_port
+from tests.work.processes import is_gone, until
+
+PRIMES = Work("primes-v1", b"0 100")
+
+
+def test_every_task_finishes_when_one_of_two_workers_is_killed(operator_functions, tmp_path):
+    gate = tmp_path / "gate"
+    gate.mkdir()
+    works = [Work(modules.WORDCOUNT, b"word " * n) for n in range(30)]
+    works += [work for work, _ in modules.UNRULY.values()]
+    with Cluster(tmp_path) as cluster, open_runner(dask=cluster.address) as runner:
+        held = [runner.submit(Work("gate-v1", bytes(gate))) for _ in range(2)]
+        until(lambda: len(list(gate.iterdir())) == 2)  # Both workers are in the middle of a task.
+        pids = [int(path.name) for path in gate.iterdir()]
+        futures = [runner.submit(work) for work in works]
+        cluster.kill_busy_worker()
+        until(lambda: sum(map(is_gone, pids)) == 1)
+        (gate / "open").touch()
+        assert [future.result(60) for future in held] == [Output("ok", b"through")] * 2
+        assert [future.result(60) for future in futures] == [execute(work) for work in works]
+
+        # A task that kills its process does not cost the cluster its last worker.
+        with pytest.raises(HostFailure, match="worker died"):
+            runner.submit(Work("die-v1", b"")).result(60)
+        with pytest.raises(HostFailure, match="not installed"):
+            runner.submit(Work("absent-v1", b"")).result(60)
+        assert runner.submit(PRIMES).result(60) == Output("ok", b"25\n")
+
+        (gate / "open").unlink()
+        unfinished = runner.submit(Work("gate-v1", bytes(gate)))
+        until(unfinished.running)
+        runner.close()
+        with pytest.raises(HostFailure, match="closed"):
+            unfinished.result(0)
+
+
+@pytest.mark.deep
+def test_the_runner_outlives_its_scheduler(operator_functions, tmp_path):
+    with Cluster(tmp_path, workers=1) as cluster, open_runner(dask=cluster.address) as runner:
+        assert runner.submit(PRIMES).result(60).data == b"25\n"
+        mark = tmp_path / "held"
+        held = runner.submit(Work("hold-v1", bytes(mark)))
+        until(mark.exists)
+        cluster.stop()
+        lost = [held, *(runner.submit(PRIMES) for _ in range(50))]
+        assert not wait(lost, 60).not_done
+        assert all(isinstance(future.exception(), HostFailure) for future in lost)
+        cluster.start()
+        until(lambda: runner.submit(PRIMES).exception(60) is None, 60)
+
+
+def test_an_unreachable_scheduler_is_one_line(monkeypatch, capfd):
+    monkeypatch.setattr(dask_runner, "CONNECT_SECONDS", 0.2)
+    address = f"tcp://127.0.0.1:{free_port()}"
+    with pytest.raises(BondworkError, match=f"cannot reach the Dask scheduler at {address}") as e:
+        open_runner(dask=address)
+    assert "\n" not in str(e.value)
+    assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("address", ["", "127.0.0.1", "http://127.0.0.1:8787", "tcp://127.0.0.1"])
+def test_a_malformed_address_is_refused(address):
+    with pytest.raises(BondworkError, match="not a Dask scheduler such as"):
+        open_runner(dask=address)
+
+
+def test_without_dask_the_error_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(BondworkError, match=r'pip install "\.\[dask\]"'):
+        open_runner(dask=f"tcp://127.0.0.1:{free_port()}")

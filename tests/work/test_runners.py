@@ -1,0 +1,173 @@
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from bondwork._errors import BondworkError
+from bondwork._work import worker
+from bondwork._work.execute import HostFailure, execute
+from bondwork._work.runners import open_runner
+from bondwork._work.spec import MAX_INPUT, MAX_OUTPUT, Limits, Output, Work
+from tests.work import modules
+from tests.work.processes import is_gone, until, workers_of
+
+PRIMES, ANSWER = Work("primes-v1", b"0 100"), Output("ok", b"25\n")
+
+pytestmark = pytest.mark.usefixtures("operator_functions")
+
+
+def hold(runner, tmp_path):
+    """Keep a worker busy for ever. Gives the future and the worker's id."""
+    mark = tmp_path / "held"
+    future = runner.submit(Work("hold-v1", bytes(mark)))
+    return future, int(until(lambda: mark.exists() and mark.read_text()))
+
+
+def test_unruly_modules_give_the_same_result_in_separate_processes(monkeypatch):
+    works, statuses = zip(*modules.UNRULY.values(), strict=True)
+    with open_runner(1) as server:
+        first = [server.submit(work).result(60) for work in works]
+    monkeypatch.setenv("TZ", "Asia/Tokyo")
+    with open_runner(1) as auditor:
+        second = [auditor.submit(work).result(60) for work in reversed(works)][::-1]
+    assert first == second == [execute(work) for work in works]
+    assert tuple(output.status for output in first) == statuses
+
+
+def test_each_task_gets_its_own_output():
+    works = [Work(modules.WORDCOUNT if n % 3 else "primes-v1", b"0 %d" % n**3) for n in range(200)]
+    works.append(Work(modules.ECHO, os.urandom(MAX_INPUT), Limits(output=MAX_OUTPUT)))
+    before = workers_of()
+    with open_runner(2) as runner:
+        assert workers_of() == before
+        futures = [runner.submit(work) for work in works]
+        assert [future.result(60) for future in futures] == [execute(work) for work in works]
+        assert len(workers_of()) == len(before) + 2
+    assert workers_of() == before
+    assert futures[-1].result().data == works[-1].input
+
+
+def test_a_task_that_kills_its_worker_fails_alone():
+    with open_runner(1) as runner:
+        pairs = [(runner.submit(Work("die-v1", b"")), runner.submit(PRIMES)) for _ in range(3)]
+        for deadly, other in pairs:
+            with pytest.raises(HostFailure, match=r"worker died .*signal 9"):
+                deadly.result(60)
+            assert other.result(60) == ANSWER
+
+
+def test_a_worker_killed_while_idle_costs_no_task():
+    with open_runner(1) as runner:
+        pid = json.loads(runner.submit(Work("probe-v1", b"")).result(60).data)["pid"]
+        os.kill(pid, signal.SIGKILL)
+        os.waitid(os.P_PID, pid, os.WEXITED | os.WNOWAIT)
+        assert runner.submit(Work("probe-v1", b"")).result(60).status == "ok"
+
+
+def test_a_worker_that_cannot_start_fails_the_future(monkeypatch, tmp_path):
+    with open_runner(1) as runner:
+        with monkeypatch.context() as patch:
+            patch.setattr(sys, "executable", str(tmp_path / "missing"))
+            with pytest.raises(HostFailure, match="cannot start a worker"):
+                runner.submit(PRIMES).result(60)
+        assert runner.submit(PRIMES).result(60) == ANSWER
+
+
+def test_close_ends_running_and_queued_tasks(tmp_path):
+    with open_runner(1) as runner:
+        running, pid = hold(runner, tmp_path)
+        cancelled, queued = runner.submit(PRIMES), runner.submit(PRIMES)
+        assert cancelled.cancel()
+    assert is_gone(pid)
+    for future in running, queued, runner.submit(PRIMES):
+        with pytest.raises(HostFailure, match="closed"):
+            future.result(0)
+
+
+def test_a_cancelled_task_does_not_run(tmp_path):
+    with open_runner(1) as runner:
+        _, pid = hold(runner, tmp_path)
+        assert runner.submit(Work("hold-v1", bytes(tmp_path / "second"))).cancel()
+        os.kill(pid, signal.SIGKILL)
+        assert runner.submit(PRIMES).result(60) == ANSWER
+    assert not (tmp_path / "second").exists()
+
+
+def test_a_worker_has_no_keys_sockets_or_web3(monkeypatch):
+    monkeypatch.setenv("BONDWORK_KEY", "secret")
+    with socket.create_server(("127.0.0.1", 0)) as listener, open_runner(1) as runner:
+        listener.set_inheritable(True)
+        runner.submit(Work(modules.WORDCOUNT, b"")).result(60)
+        seen = json.loads(runner.submit(Work("probe-v1", b"")).result(60).data)
+        assert psutil.Process(seen["pid"]).connections("inet") == []
+    assert not [name for name in seen["environ"] if name.startswith("BONDWORK_")]
+    assert not {"web3", "eth_account", "numpy", "pytest"} & set(seen["modules"])
+
+
+def test_a_function_that_prints_and_reads_does_no_harm():
+    with open_runner(1) as runner:
+        noisy, other = runner.submit(Work("noisy-v1", b"")), runner.submit(PRIMES)
+        assert (noisy.result(60), other.result(60)) == (Output("ok"), ANSWER)
+
+
+def test_a_module_that_overwhelms_the_compiler_is_no_result_and_is_not_compiled_again(monkeypatch):
+    monkeypatch.setattr(worker, "COMPILE_SECONDS", 0.2)
+    monkeypatch.setattr(worker, "_shunned", {})
+    bomb = Work(modules.module("(loop (br_if 0 (i32.load (i32.const 0))))" * 100_000), b"")
+    with open_runner(1) as runner:
+        with pytest.raises(HostFailure, match="too much time or memory to compile"):
+            runner.submit(bomb).result(60)
+        pid = json.loads(runner.submit(Work("probe-v1", b"")).result(60).data)["pid"]
+        with pytest.raises(HostFailure, match="too much time or memory to compile"):
+            runner.submit(bomb).result(60)
+        assert not is_gone(pid)
+        # The bound is on compiling alone.
+        long = Work(modules.ENDLESS_LOOP, b"", Limits(fuel=10**9))
+        assert runner.submit(long).result(60).status == "out-of-fuel"
+
+
+UNGUARDED_SCRIPT = """
+import signal, sys
+from bondwork._work.runners import open_runner
+from bondwork._work.spec import Work
+
+signal.signal(signal.SIGINT, lambda *_: None)
+print("started", flush=True)
+runner = open_runner(2)
+runner.submit(Work("hold-v1", sys.argv[1].encode() + b"/held"))
+print(runner.submit(Work("gate-v1", sys.argv[1].encode() + b"/gate")).result().data, flush=True)
+sys.stdin.read()
+"""
+
+
+@pytest.mark.parametrize("end", ["kill", "exit"])
+def test_workers_survive_ctrl_c_but_not_their_parent(operator_functions, tmp_path, end):
+    script, gate = operator_functions / "script.py", tmp_path / "gate"
+    script.write_text(UNGUARDED_SCRIPT)
+    gate.mkdir()
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([sys.executable, script, tmp_path], process_group=0, **pipes) as parent:
+        try:
+            until(lambda: (tmp_path / "held").exists() and list(gate.iterdir()))
+            pids = [child.pid for child in workers_of(parent.pid)]
+            assert len(pids) == 2
+            os.killpg(parent.pid, signal.SIGINT)
+            (gate / "open").touch()
+            assert [parent.stdout.readline() for _ in range(2)] == [b"started\n", b"b'through'\n"]
+            if end == "kill":
+                parent.kill()
+            assert parent.communicate(timeout=30) == (b"", b"")
+            until(lambda: all(map(is_gone, pids)))
+        finally:
+            parent.kill()
+
+
+@pytest.mark.parametrize("workers", [0, -1, 1.5, 10**6])
+def test_a_bad_number_of_workers_is_refused(workers):
+    with pytest.raises(BondworkError, match="number of workers"):
+        open_runner(workers)
