@@ -4,6 +4,10 @@ import numpy as np
 
 from allocator._model import Floats, Indices, totals
 
+TRACE = 1e-30
+"""A part too small to show in any sum. It stands for zero where a group must keep some weight, or
+an amount that is lost in the last digit of the bases would have nowhere to go."""
+
 
 def fill(base: Floats, width: Floats, group: Indices, amount: Floats) -> Floats:
     """Pour `amount[g]` over group `g`, and return what each member gets.
@@ -20,7 +24,8 @@ def fill(base: Floats, width: Floats, group: Indices, amount: Floats) -> Floats:
         np.divide(held + amount, widths, out=level, where=widths > 0)
         (wet,) = (wet_base <= level[wet_group] * wet_width).nonzero()
         if len(wet) == len(wet_group):
-            return rescale(np.maximum(level[group] * width - base, 0), group, amount)
+            filled = level[group] * width
+            return rescale(np.maximum(filled - base, filled * TRACE), group, amount)
         wet_base, wet_width, wet_group = wet_base[wet], wet_width[wet], wet_group[wet]
 
 

@@ -1,8 +1,9 @@
 """Splitting budgets and the fund over lots that are already formed."""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from allocator._fill import fill, fill_all
+from allocator._fill import TRACE, fill, fill_all
 from allocator._model import TOLERANCE, Floats, Indices, Problem, Split, exposure, totals
 
 _NEWTON_STEPS = 100
@@ -80,8 +81,8 @@ def thrifty_split(problem: Problem, lot: Indices) -> Split:
         # so the price of a lot that fits there decays, and its budget moves to the others.
         chance, _slope = load(problem, split._replace(deposit=floor))
         price = np.minimum(price * chance**3, 1 / load(problem, split)[1])
-        weight = problem.cost * (price * np.where(crowded, 1, 1e-30))[lot]
-        split = least_deposits(problem, lot, spread_budgets(problem, split.deposit[lot], weight))
+        weight = problem.cost * (price * np.where(crowded, 1, TRACE))[lot]
+        split = least_deposits(problem, lot, _answer(problem, split, weight))
         better = fund_needed(problem, split) < fund_needed(problem, best)
         best = Split(
             lot,
@@ -99,18 +100,42 @@ def fits(split: Split, fund: float) -> bool:
 def improve(problem: Problem, least: Split, fund: float, rounds: int) -> Split:
     """From least deposits that fit, let the server and the clients answer each other in turn."""
     best = _spread_fund(problem, least, least.deposit, fund)
-    best_fee = problem.total_fee(best)
+    best_fee, floor = problem.total_fee(best), floors(problem, least.lot)
+    price, step = np.zeros(len(floor)), 1.0
     for _ in range(rounds):
-        budget = spread_budgets(problem, best.deposit[best.lot], problem.product)
-        least = least_deposits(problem, best.lot, budget)
-        if not fits(least, fund):
-            break
-        split = _spread_fund(problem, least, best.deposit, fund)
-        fee = problem.total_fee(split)
-        if fee > best_fee * (1 - _SETTLED):
-            break
-        best, best_fee = split, fee
+        price = (price + _crowding_price(problem, best, least.deposit > floor)) / 2
+        target = _answer(problem, best, problem.product + price[best.lot] * problem.cost)
+        budget = np.maximum((1 - step) * best.budget + step * target, problem.least_budget)
+        trial = least_deposits(problem, best.lot, budget)
+        if fits(trial, fund):
+            split = _spread_fund(problem, trial, best.deposit, fund)
+            fee = problem.total_fee(split)
+            if abs(fee - best_fee) < _SETTLED * best_fee:
+                break
+            if fee < best_fee:
+                least, best, best_fee, step = trial, split, fee, min(2 * step, 1)
+                continue
+        # The clients went too far: try a shorter step, and charge for the lots that it crowded.
+        price = (price + _crowding_price(problem, best, trial.deposit > floor)) / 2
+        step /= 2
     return best
+
+
+def _crowding_price(problem: Problem, split: Split, crowded: NDArray[np.bool_]) -> Floats:
+    """The audit cost saved by a unit less of `Σp`, as the deposit it frees goes to better use."""
+    at_risk = exposure(problem.product, split.budget + split.deposit[split.lot])
+    saving = totals(split.lot, problem.product / (at_risk * at_risk - problem.product))
+    return np.where(crowded, (saving.max() - saving) / load(problem, split)[1], 0)
+
+
+def _answer(problem: Problem, split: Split, weight: Floats) -> Floats:
+    """Budgets nearer to those that make `Σ weight / (w + D)` least on these deposits."""
+    deposit = split.deposit[split.lot]
+    stake = split.budget + deposit
+    at_risk = exposure(problem.product, stake)
+    # This leaves alone just those budgets at which one more unit is worth the same everywhere.
+    corrected = weight * (stake * stake / (at_risk * at_risk - problem.product))
+    return spread_budgets(problem, deposit, corrected)
 
 
 def _spread_fund(problem: Problem, least: Split, deposit: Floats, fund: float) -> Split:

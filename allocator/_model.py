@@ -35,7 +35,8 @@ def short_of(client: Hashable, has: float, needs: float) -> Infeasible:
         f"{amount:.12g}" if isinstance(amount, float) else str(amount)
         for amount in (needs - has, has, needs)
     )
-    return Infeasible(f"{who} is short by {short}: it is {held}, of {least}", client, needs - has)
+    message = f"{who} is short by {short}: it is {held} and must be at least {least}"
+    return Infeasible(message, client, needs - has)
 
 
 def totals(group: Indices, values: Floats, groups: int = 0) -> Floats:

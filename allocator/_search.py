@@ -1,6 +1,6 @@
 """Choosing among ways to form lots.
 
-Forming lots is a packing problem, so this compares a few good ways and not all of them.
+Forming lots is a packing problem, so for all but small clients this compares a few good ways.
 """
 
 from functools import cached_property
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from allocator import _lots
+from allocator._exhaustive import leanest_small_lots
 from allocator._model import Problem, Split
 from allocator._packing import full_lots, packed_lots
 from allocator._unshared import split_unshared
@@ -63,6 +64,8 @@ class Search:
         problem = self._problem
         budget = _lots.spread_budgets(problem, problem.audit_cost, problem.cost)
         lots = [*(split.lot for split in self._full), *packed_lots(problem, budget)]
+        if (lot := leanest_small_lots(problem)) is not None:
+            lots.append(lot)
         return [_lots.thrifty_split(problem, lot) for lot in lots]
 
     def _shared(self, fund: float) -> Split | None:

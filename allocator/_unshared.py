@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from allocator._fill import fill, fill_all, rescale
-from allocator._model import Floats, Indices, Problem, Split, exposure
+from allocator._fill import TRACE, fill, fill_all, rescale
+from allocator._model import Floats, Indices, Problem, Split, exposure, totals
 
 
 def split_unshared(problem: Problem, fund: float) -> Split:
@@ -14,13 +14,16 @@ def split_unshared(problem: Problem, fund: float) -> Split:
 
     # Each client's budget sets its own level; the fund then raises all below one common level.
     extra = fill(floor, root, problem.client, problem.spare)
-    extra += fill_all(floor + extra, root, spare_fund)
+    raised = fill_all(floor + extra, root, spare_fund)
+    extra += raised
 
     fee = problem.product / exposure(problem.product, floor + extra)
     extra_budget = _budget_to_slowest(problem, extra, fee)
-    extra_deposit = np.maximum(extra - extra_budget, 0)
-    if (poured := extra_deposit.sum()) > 0:
-        extra_deposit *= spare_fund / poured
+    extra_deposit = rescale(
+        np.maximum(extra - extra_budget, raised * TRACE),
+        problem.client,
+        totals(problem.client, raised),
+    )
     return Split(
         np.arange(len(root)),
         problem.least_budget + extra_budget,
