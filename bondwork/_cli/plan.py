@@ -18,7 +18,7 @@ from bondwork._files.numbers import read_number
 from bondwork._files.text import add_encoding_flag
 from bondwork._plan import render
 from bondwork._plan.money import Amount, checked
-from bondwork._plan.report import make_report
+from bondwork._plan.report import Report
 from bondwork._plan.taskfile import read_request
 
 EXAMPLE = """\
@@ -58,7 +58,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    report = make_report(read_request(args.file, args.encoding, args.deposit), args.max_lot)
+    report = Report(read_request(args.file, args.encoding, args.deposit), args.max_lot)
     show = render.as_json if args.json else render.as_csv if args.csv else render.as_table
     if isinstance(sys.stdout, io.TextIOWrapper):
         # CSV is a file, whatever the locale; a terminal gets what it can show.

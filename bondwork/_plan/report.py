@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Hashable
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 from allocator._limits import MAX_TASKS
@@ -35,54 +36,52 @@ class Outcome(NamedTuple):
     audit_cost: float
 
 
-class Report(NamedTuple):
-    """All that `bondwork plan` prints. An outcome is `None` where the fund allows no such plan."""
+class Report:
+    """The plan with lots of up to `max_lot` tasks. The comparisons are made only if asked for."""
 
-    request: Request
-    max_lot: int
-    lines: list[Line]
-    fund_shares: dict[Hashable, int]
-    outcome: Outcome
-    others: dict[str, Outcome | None]
-    least_fund: dict[str, int]
+    def __init__(self, request: Request, max_lot: int) -> None:
+        self.request, self.max_lot = request, min(max_lot, MAX_TASKS)
+        self._planner = cache(partial(_planner, request))
+        self._plan = cache(lambda size: _attempt(self._planner(size), request.fund))
+        if (plan := self._plan(self.max_lot)) is None:
+            raise BondworkError(self._shortage())
+        self.lines = _lines(request.tasks, plan)
+        self.outcome = _outcome(self.lines)
+        self.fund_shares: Counter[Hashable] = Counter()
+        for lot, deposit in zip(plan.lots, plan.deposits, strict=True):
+            self.fund_shares[request.tasks[lot[0]].client] += deposit
+
+    @cached_property
+    def others(self) -> dict[str, Outcome | None]:
+        """The outcomes of other plans, or `None` where the fund is too small for one."""
+        tasks, fund, _ = self.request
+        plans = {
+            "equal": self._planner(1).in_proportion(fund, [1] * len(tasks)),
+            "proportional": self._planner(1).in_proportion(fund, [task.cost for task in tasks]),
+            "without_lots": self._plan(1),
+            "with_lots": self._plan(MAX_TASKS),
+        }
+        return {name: plan and _outcome(_lines(tasks, plan)) for name, plan in plans.items()}
+
+    @cached_property
+    def least_fund(self) -> dict[str, int]:
+        """The smallest fund that would do for this `max_lot`, for none and for the largest."""
+        sizes = {"plan": self.max_lot, "without_lots": 1, "with_lots": MAX_TASKS}
+        return {name: self._planner(size).least_fund for name, size in sizes.items()}
 
     def saving(self, other: Outcome) -> float:
         """The part of another plan's audit cost that this plan saves; negative if it costs more."""
         return 1 - self.outcome.audit_cost / other.audit_cost
 
-
-def make_report(request: Request, max_lot: int) -> Report:
-    """Plan with lots of up to `max_lot` tasks, or say who is short of money."""
-    tasks, fund, scale = request
-    max_lot = min(max_lot, MAX_TASKS)
-    planners = {size: _planner(request, size) for size in {1, max_lot, MAX_TASKS}}
-    plans = {size: _attempt(planner, fund) for size, planner in planners.items()}
-    least = {
-        "plan": planners[max_lot].least_fund,
-        "without_lots": planners[1].least_fund,
-        "with_lots": planners[MAX_TASKS].least_fund,
-    }
-    if (plan := plans[max_lot]) is None:
+    def _shortage(self) -> str:
+        show, least = self.request.scale.show, self.least_fund
         message = (
-            f"the fund is short by {scale.show(least['plan'] - fund)}: "
-            f"--deposit must be at least {scale.show(least['plan'])}"
+            f"the fund is short by {show(least['plan'] - self.request.fund)}: "
+            f"--deposit must be at least {show(least['plan'])}"
         )
         if least["with_lots"] < least["plan"]:
-            message += f", or {scale.show(least['with_lots'])} with --max-lot {MAX_TASKS}"
-        raise BondworkError(message)
-
-    others = {
-        "equal": planners[1].in_proportion(fund, [1] * len(tasks)),
-        "proportional": planners[1].in_proportion(fund, [task.cost for task in tasks]),
-        "without_lots": plans[1],
-        "with_lots": plans[MAX_TASKS],
-    }
-    shares: Counter[Hashable] = Counter()
-    for lot, deposit in zip(plan.lots, plan.deposits, strict=True):
-        shares[tasks[lot[0]].client] += deposit
-    lines = _lines(tasks, plan)
-    outcomes = {name: other and _outcome(_lines(tasks, other)) for name, other in others.items()}
-    return Report(request, max_lot, lines, shares, _outcome(lines), outcomes, least)
+            message += f", or {show(least['with_lots'])} with --max-lot {MAX_TASKS}"
+        return message
 
 
 def _planner(request: Request, max_lot: int) -> Planner:

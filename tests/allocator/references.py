@@ -73,7 +73,7 @@ def check_plan(case, plan, max_lot=1):
 
 
 def pour(stake, product, tasks, amount, steps):
-    """The paper's loop: hand out `amount` a δ at a time, each to the task with the least `f′`."""
+    """The paper's loop: hand out `amount` a δ at a time, each to the task with the least slope."""
 
     def slope(j):
         return (1 - stake[j] / math.sqrt(stake[j] ** 2 - 4 * product[j])) / 2
