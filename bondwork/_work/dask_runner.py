@@ -7,6 +7,7 @@ hostile module cannot take down the cluster, and the same limits hold.
 import logging
 import re
 import threading
+import warnings
 from collections import OrderedDict
 from concurrent.futures import Future
 from contextlib import suppress
@@ -118,6 +119,7 @@ def _connect(address: str) -> Any:
         ) from None
     # Dask logs tracebacks for what this runner reports in one line.
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
+    warnings.filterwarnings("ignore", "Sending large graph")  # A large input has to travel.
     try:
         return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
     except Exception as error:

@@ -20,8 +20,8 @@ OPCODES += [
 
 
 def is_valid(engine, code):
-    # After `unreachable` an instruction finds any values it wants; then drop what it leaves.
-    body = b"\1\1\x7f\0" + code + b"\x1a\x0b"
+    # One local, `unreachable` to supply any values, the code, ten nested blocks and a `drop`.
+    body = b"\1\1\x7f\0" + code + b"\x02\x40" * 10 + b"\x0b" * 10 + b"\x1a\x0b"
     sections = {**SECTIONS, Section.CODE: binary.vector([binary.sized(body)])}
     try:
         wasmtime.Module.validate(engine, binary.join(sections))
@@ -39,7 +39,7 @@ def sees_a_return_after(code):
 
 
 def operand_size(engine, opcode):
-    # Too few zeros, and the instruction swallows the drop, which is no valid index or lane.
+    # With too few zeros, the instruction swallows the start of the blocks that follow it.
     sizes = (n for n in (0, 1, 2, 3, 4, 8, 16) if is_valid(engine, opcode + bytes(n)))
     return next(sizes, None)
 
