@@ -1,6 +1,7 @@
 """Money as people write it, read and printed exactly."""
 
 import re
+from collections.abc import Mapping
 from fractions import Fraction
 
 from allocator._limits import MAX_AMOUNT
@@ -14,19 +15,19 @@ _AMOUNT = re.compile(
 )
 
 
-def parse_amount(text: str) -> int:
+def parse_amount(text: str, units: Mapping[str, int] = UNIT_DECIMALS) -> int:
     """Read `1500`, `30 gwei` or `0.25 ether` as a whole number of the asset's smallest unit."""
     match = _AMOUNT.fullmatch(" ".join(text.lower().split()))
     if match is None:
         raise BondworkError(f"{text!r} is not an amount such as 1500, '30 gwei' or '0.25 ether'")
     unit = match["unit"] or "wei"
-    if unit not in UNIT_DECIMALS:
-        raise BondworkError(f"{text!r} has the unknown unit {unit!r}: use wei, gwei or ether")
-    amount: Fraction = Fraction(match["number"]) * 10 ** UNIT_DECIMALS[unit]
+    if unit not in units:
+        raise BondworkError(f"{text!r} has the unknown unit {unit!r}: use {', '.join(units)}")
+    amount: Fraction = Fraction(match["number"]) * 10 ** units[unit]
     if amount < 0:
         raise BondworkError(f"{text!r} is negative")
     if amount.denominator != 1:
-        raise BondworkError(f"{text!r} is not a whole number of wei: name a unit, such as ether")
+        raise BondworkError(f"{text!r} is not a whole number of wei: name a larger unit")
     if amount > MAX_AMOUNT:
         raise BondworkError(f"{text!r} is more than the limit of 2^96 - 1 wei")
     return int(amount)

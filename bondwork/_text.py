@@ -1,6 +1,7 @@
 """Plain text for a terminal."""
 
 from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
 
 
 def printable(text: str) -> str:
@@ -19,3 +20,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], align: str) -
         ).rstrip()
         for row in cells
     )
+
+
+def moment(timestamp: int) -> str:
+    if timestamp >= 2**37:  # A deadline may lie past the last year that `datetime` has.
+        return "thousands of years away"
+    return f"{datetime.fromtimestamp(timestamp, UTC):%Y-%m-%d %H:%M:%S} UTC"

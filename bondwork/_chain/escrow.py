@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from eth_abi.exceptions import DecodingError
 from eth_utils.address import is_address, is_checksum_formatted_address, to_checksum_address
 
-from bondwork._amounts import format_amount
+from bondwork._amounts import UNIT_DECIMALS, format_amount, parse_amount
 from bondwork._chain import protocol
 from bondwork._chain.abi import ESCROW, TOKEN, Artifact
 from bondwork._chain.node import Node, RpcError
@@ -33,6 +33,13 @@ class Asset:
     def format(self, amount: int) -> str:
         return f"{format_amount(amount, self.decimals)} {self.symbol}"
 
+    def parse(self, text: str) -> int:
+        """A positive amount. A bare number is in the smallest unit."""
+        units = {"wei": 0, "tokens": self.decimals} if self.token else UNIT_DECIMALS
+        if (amount := parse_amount(text, units)) == 0:
+            raise BondworkError("the amount must be more than zero")
+        return amount
+
 
 def checked_address(text: str, what: str) -> str:
     """The message leaves the text out, since it may be a private key in the wrong place."""
@@ -57,7 +64,7 @@ class Escrow:
     def __init__(self, node: Node, address: str) -> None:
         self.node = node
         self.address = checked_address(address, "the escrow")
-        self.chain_id = node.number("eth_chainId")
+        self.chain_id = node.chain_id
         version = _view(node, ESCROW, self.address, "VERSION")
         self.domain: bytes = _view(node, ESCROW, self.address, "DOMAIN")
         if version is None or self.domain is None:

@@ -6,11 +6,13 @@ one transaction, so a restart loses nothing and need not ask for them again.
 
 import sqlite3
 from collections.abc import Iterator
+from contextlib import closing
 from typing import Any
 
 from bondwork._chain.escrow import Escrow
-from bondwork._chain.events import Log
+from bondwork._chain.events import Event, Log, decode_event
 from bondwork._chain.node import Block, NodeError, RpcError, unhex
+from bondwork._storage import open_database
 
 SCHEMA = """
 CREATE TABLE logs (
@@ -48,8 +50,12 @@ class Follower:
 
     def saved(self) -> Iterator[Log]:
         """Every log that was read so far."""
-        rows = self._database.execute("SELECT * FROM logs ORDER BY block, position")
-        return map(Log._make, rows)
+        # In pages, so that no read stays open while the caller writes.
+        query = "SELECT * FROM logs WHERE (block, position) > (?, ?) ORDER BY 1, 2 LIMIT 100"
+        after = (-1, -1)
+        while rows := self._database.execute(query, after).fetchall():
+            yield from map(Log._make, rows)
+            after = rows[-1][:2]
 
     def follow(self, head: Block) -> Iterator[Log]:
         """Yield the logs that are new as of `head`.
@@ -113,6 +119,16 @@ class Follower:
 
     def _save_checkpoint(self, block: int, block_hash: bytes) -> None:
         self._database.execute("REPLACE INTO checkpoint VALUES (0, ?, ?)", (block, block_hash))
+
+
+def read_events(escrow: Escrow, account: str | None = None) -> Iterator[tuple[Log, Event]]:
+    """Every event up to the latest block, or those that name `account`, with nothing saved."""
+    with closing(open_database(None, SCHEMA)) as database:
+        try:
+            for log in Follower(escrow, database, 0, account).follow(escrow.node.block()):
+                yield log, decode_event(log)
+        except Rewound:
+            raise NodeError("a reorg came while the events were being read: try again") from None
 
 
 def _parse(log: dict[str, Any]) -> Log:

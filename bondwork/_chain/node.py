@@ -1,6 +1,7 @@
 """JSON-RPC to one node, with its failures sorted by kind."""
 
 import time
+from functools import cached_property
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
@@ -64,6 +65,10 @@ class Node:
             session=session_for(self.url),
             exception_retry_configuration=None,
         )
+
+    @cached_property
+    def chain_id(self) -> int:
+        return self.number("eth_chainId")
 
     def request(self, method: str, *params: object) -> Any:
         """Ask once, or a few times of a provider that says it is busy."""

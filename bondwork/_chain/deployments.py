@@ -1,0 +1,49 @@
+"""`deployments.json`: the escrows that were deployed from a folder, oldest first."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from bondwork._chain.escrow import Escrow
+from bondwork._chain.node import Node
+from bondwork._chain.wallet import chain_name
+from bondwork._errors import BondworkError
+from bondwork._files.text import read_text
+from bondwork._storage import write_whole
+
+RECORD = Path("deployments.json")
+_VERSION = 1
+
+
+def read_record() -> list[dict[str, Any]]:
+    if not RECORD.exists():
+        return []
+    try:
+        record = json.loads(read_text(RECORD))
+        if record["version"] != _VERSION:
+            raise BondworkError(f"{RECORD} has a version that needs a newer Bondwork")
+        return [{"chain": e["chain"], "escrow": str(e["escrow"]), **e} for e in record["escrows"]]
+    except (ValueError, KeyError, TypeError):
+        raise BondworkError(f"{RECORD} is not a record of deployments: move it away") from None
+
+
+def record(escrow: Escrow) -> dict[str, Any]:
+    entry = {
+        "chain": chain_name(escrow.node),
+        "escrow": escrow.address,
+        "token": escrow.asset.token,
+        "block": escrow.first_block,
+    }
+    text = json.dumps({"version": _VERSION, "escrows": [*read_record(), entry]}, indent=2)
+    write_whole(RECORD, f"{text}\n".encode())
+    return entry
+
+
+def last_deployed(node: Node) -> str | None:
+    chain = chain_name(node)
+    return next((e["escrow"] for e in reversed(read_record()) if e["chain"] == chain), None)
+
+
+def describe(escrow: Escrow) -> str:
+    holds = f"the token {escrow.asset.token}" if escrow.asset.token else "the native coin"
+    return f"Escrow {escrow.address} on chain {escrow.chain_id} holds {holds}"

@@ -1,0 +1,233 @@
+"""Signs and sends a key's transactions: one in flight for each action, each with its own nonce.
+
+All processes that use a key share its outbox. A transaction is saved before it is broadcast and
+stays until its nonce is used at the caller's confirmed block, whether by itself, by a replacement
+or by a stranger to the outbox. A lost reply, a crash and a shallow reorg are then all the same
+case: a saved transaction that the chain does not show yet.
+"""
+
+import json
+import re
+import time
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from eth_account.signers.local import LocalAccount
+
+from bondwork._chain.abi import ESCROW
+from bondwork._chain.escrow import Asset, Call
+from bondwork._chain.node import Node, NodeError, RpcError, to_hex
+from bondwork._chain.pace import Fee, Pace, capped, replacement
+from bondwork._errors import BondworkError
+from bondwork._log import log, warn
+from bondwork._storage import locked, open_database
+
+_SCHEMA = "CREATE TABLE flights (nonce INTEGER PRIMARY KEY, lane TEXT, flight TEXT)"
+_MAX_GAS = 16_000_000
+_RETRY_SECONDS = 1.0
+_RECEIPT_SECONDS = 3.0
+_KNOWN = re.compile(r"known|already|nonce", re.IGNORECASE)
+_UNDERPRICED = re.compile(r"underpriced|fee|price", re.IGNORECASE)
+
+
+class Reverted(BondworkError):
+    """The call would fail, so it was not sent."""
+
+
+class Landing(NamedTuple):
+    """The end of a flight. There is no receipt if a transaction from outside took its nonce."""
+
+    action: str
+    receipt: dict[str, Any] | None
+
+    @property
+    def problem(self) -> str | None:
+        if self.receipt is None:
+            return "was replaced by another transaction from the same key"
+        if int(self.receipt["status"], 16) == 0:
+            return f"failed in transaction {self.receipt['transactionHash']}"
+        return None
+
+
+@dataclass
+class _Flight:
+    """`transaction` lacks only its fee. `hashes` has one entry for each fee that was signed."""
+
+    action: str
+    note: Any
+    transaction: dict[str, Any]
+    most: int
+    tip: int
+    signed_at: float
+    retry_at: float | None = 0.0
+    hashes: list[str] = field(default_factory=list)
+
+
+class Outbox:
+    """One lane of a key's outbox. Any lane hurries any flight along, but lands only its own."""
+
+    def __init__(
+        self, node: Node, account: LocalAccount, pace: Pace, folder: Path, lane: str
+    ) -> None:
+        self._node, self._account, self._pace, self._lane = node, account, pace, lane
+        self._database = open_database(folder / "outbox.sqlite", _SCHEMA)
+        self._lock = folder / "outbox.lock"
+        self._unexplained: dict[int, float] = {}
+        self.in_flight: dict[str, Any] = {f.action: f.note for f in self._flights(lane).values()}
+        """This lane's actions, each with the note that it was sent with."""
+
+    def close(self) -> None:
+        self._database.close()
+
+    def send(self, action: str, call: Call, note: Any = None) -> None:
+        """Start `call`, unless `action` is in flight already."""
+        if action in self.in_flight:
+            return
+        transaction = self._draft(call)
+        fee = capped(self._market_fee(), self._pace.max_fee)
+        self._require_coins(call.name, call.value + transaction["gas"] * fee.most)
+        with locked(self._lock):
+            taken = self._flights()
+            nonce = self._node.nonce(self._account.address, "pending")
+            while nonce in taken:
+                nonce += 1
+            flight = _Flight(action, note, {**transaction, "nonce": nonce}, *fee, time.time())
+            refusal = self._broadcast(flight, self._lane)
+            self.in_flight[action] = note
+            if refusal and self._node.request("eth_getTransactionByHash", *flight.hashes) is None:
+                # Kept, it would hold up every later nonce.
+                self._land(nonce, action)
+                raise refusal
+
+    def tend(self, confirmed_block: int) -> list[Landing]:
+        """Land what is final at `confirmed_block`; repeat or replace what is not yet mined."""
+        if not self.in_flight:
+            return []
+        with locked(self._lock):
+            final = self._node.nonce(self._account.address, confirmed_block)
+            self._hurry({n: flight for n, flight in self._flights().items() if n >= final})
+            found = {
+                nonce: self._landing(nonce, flight, confirmed_block)
+                for nonce, flight in self._flights(self._lane).items()
+                if nonce < final
+            }
+            landings = {nonce: landing for nonce, landing in found.items() if landing}
+            for nonce, landing in landings.items():
+                self._land(nonce, landing.action)
+            return list(landings.values())
+
+    def _draft(self, call: Call) -> dict[str, Any]:
+        fields = {"data": to_hex(call.data), **({"to": call.to} if call.to else {})}
+        try:
+            asked = {"from": self._account.address, "value": hex(call.value), **fields}
+            gas = self._node.number("eth_estimateGas", asked)
+        except RpcError as error:
+            self._require_coins(call.name, max(call.value, 1))
+            reason = ESCROW.describe_error(error.revert_data) or error.reason
+            raise Reverted(f"{call.name} would fail: {reason}") from None
+        if call.data:
+            # A balance that is emptied in the meantime costs more to write.
+            gas = max(gas, min(gas + gas // 10 + 60_000, _MAX_GAS))
+        return {**fields, "value": call.value, "gas": gas, "chainId": self._node.chain_id}
+
+    def _require_coins(self, name: str, needed: int) -> None:
+        held = self._node.coins(self._account.address)
+        if held < needed:
+            raise BondworkError(
+                f"{self._account.address} holds {Asset().format(held)}:"
+                f" too little for {name} and its gas"
+            )
+
+    def _market_fee(self) -> Fee:
+        price = self._node.number("eth_gasPrice")
+        base = self._node.block().base_fee
+        if base is None:
+            raise BondworkError(f"the chain at {self._node.name} is too old: it has no base fee")
+        tip = max(price - base, 1)
+        return Fee(2 * base + tip, tip)
+
+    def _landing(self, nonce: int, flight: _Flight, confirmed_block: int) -> Landing | None:
+        for transaction in reversed(flight.hashes):
+            if receipt := self._node.request("eth_getTransactionReceipt", transaction):
+                confirmed = int(receipt["blockNumber"], 16) <= confirmed_block
+                return Landing(flight.action, receipt) if confirmed else None
+        # A node may show the nonce a moment before the receipt.
+        since = self._unexplained.setdefault(nonce, time.monotonic())
+        return Landing(flight.action, None) if time.monotonic() - since > _RECEIPT_SECONDS else None
+
+    def _land(self, nonce: int, action: str) -> None:
+        with self._database:
+            self._database.execute("DELETE FROM flights WHERE nonce = ?", (nonce,))
+        self._unexplained.pop(nonce, None)
+        self.in_flight.pop(action, None)
+
+    def _hurry(self, flights: dict[int, _Flight]) -> None:
+        now = time.time()
+        stale = {n for n, f in flights.items() if now - f.signed_at > self._pace.replace_after}
+        unsent = {n for n, f in flights.items() if f.retry_at is not None and now > f.retry_at}
+        if not stale and not unsent:
+            return
+        mined = self._node.nonce(self._account.address, "latest")
+        if stale and mined not in flights and max(stale) > mined:
+            self._fill_gap(mined)
+        for nonce in sorted(n for n in stale | unsent if n >= mined):
+            flight = flights[nonce]
+            if nonce in stale:
+                self._raise_fee(flight)
+            if refusal := self._broadcast(flight):
+                warn(f"{flight.action} is held up: {refusal}")
+
+    def _raise_fee(self, flight: _Flight) -> None:
+        flight.signed_at = time.time()
+        fee = replacement(Fee(flight.most, flight.tip), self._market_fee(), self._pace.max_fee)
+        if fee is None:
+            warn(f"{flight.action} is not mined, and its fee is at the cap: see --max-fee")
+        else:
+            flight.most, flight.tip = fee
+            log.info("%s is not mined yet: raising its fee to %d wei", flight.action, fee.most)
+
+    def _fill_gap(self, nonce: int) -> None:
+        """A reorg can drop a transaction that had landed, and all later nonces wait for its one."""
+        if self._node.nonce(self._account.address, "pending") > nonce:
+            return
+        action = f"filler {nonce}"
+        transaction = {**self._draft(Call(action, self._account.address)), "nonce": nonce}
+        fee = capped(self._market_fee(), self._pace.max_fee)
+        self._broadcast(_Flight(action, None, transaction, *fee, time.time()), self._lane)
+        self.in_flight[action] = None
+
+    def _broadcast(self, flight: _Flight, lane: str | None = None) -> RpcError | None:
+        """Sign, save, then send. Returns the node's refusal, unless time or a fee will mend it."""
+        fee = {"maxFeePerGas": flight.most, "maxPriorityFeePerGas": flight.tip}
+        signed = self._account.sign_transaction({**flight.transaction, **fee})
+        if to_hex(bytes(signed.hash)) not in flight.hashes:
+            flight.hashes.append(to_hex(bytes(signed.hash)))
+        flight.retry_at = time.time() + _RETRY_SECONDS
+        self._save(flight, lane)
+        try:
+            self._node.request("eth_sendRawTransaction", to_hex(bytes(signed.raw_transaction)))
+        except RpcError as error:
+            if "insufficient funds" in error.reason.lower():
+                return error
+            if not _KNOWN.search(error.reason) and not _UNDERPRICED.search(error.reason):
+                return error
+        except NodeError:
+            return None
+        flight.retry_at = None
+        self._save(flight)
+        return None
+
+    def _save(self, flight: _Flight, lane: str | None = None) -> None:
+        with self._database:
+            self._database.execute(
+                "INSERT INTO flights VALUES (?, ?, ?)"
+                " ON CONFLICT (nonce) DO UPDATE SET flight = excluded.flight",
+                (flight.transaction["nonce"], lane, json.dumps(asdict(flight))),
+            )
+
+    def _flights(self, lane: str | None = None) -> dict[int, _Flight]:
+        rows = self._database.execute(
+            "SELECT nonce, flight FROM flights WHERE :lane IS NULL OR lane = :lane", {"lane": lane}
+        )
+        return {nonce: _Flight(**json.loads(flight)) for nonce, flight in rows}

@@ -1,0 +1,70 @@
+"""How patient to be with a chain, what to pay it, and what time it is there. No I/O."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bondwork._chain.node import Block
+
+GWEI = 10**9
+LOCAL_CHAIN_IDS = (1337, 31337)
+_WATCHED_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class Pace:
+    """Times are in seconds. The defaults suit a public chain."""
+
+    confirmations: int = 12
+    poll: float = 3.0
+    replace_after: float = 60.0
+    max_fee: int = 200 * GWEI
+    idle_after: float = 60.0
+    """With no block for this long, a chain is taken to mine only on demand."""
+
+
+LOCAL_PACE = Pace(confirmations=0, poll=0.05, replace_after=15.0, idle_after=1.0)
+
+
+def default_pace(chain_id: int) -> Pace:
+    return LOCAL_PACE if chain_id in LOCAL_CHAIN_IDS else Pace()
+
+
+class Fee(NamedTuple):
+    """The most paid for a unit of gas, and the proposer's part of it."""
+
+    most: int
+    tip: int
+
+
+def capped(fee: Fee, cap: int) -> Fee:
+    return Fee(min(fee.most, cap), min(fee.tip, fee.most, cap))
+
+
+def replacement(old: Fee, market: Fee, cap: int) -> Fee | None:
+    """A fee that nodes take in place of `old`, or None if the cap leaves no room for one."""
+    raised = (max(was + was // 4 + 1, now) for was, now in zip(old, market, strict=True))
+    new = capped(Fee(*raised), cap)
+    # Nodes ask that both parts rise by a tenth.
+    enough = all(now * 10 > was * 11 for was, now in zip(old, new, strict=True))
+    return new if enough else None
+
+
+class Clock:
+    """Estimates the next block's timestamp, which on an idle chain is far past the last one's."""
+
+    def __init__(self) -> None:
+        self._head = b""
+        self._offset = 0.0
+        self._seen_at = 0.0
+        self.now = 0.0
+
+    def hint(self, block: Block, wall: float) -> None:
+        """The chain's clock has reached at least the time of `block`."""
+        self._offset = max(self._offset, block.timestamp - wall)
+
+    def observe(self, head: Block, wall: float) -> None:
+        if head.hash != self._head and wall - self._seen_at < _WATCHED_SECONDS:
+            # We saw it arrive, so it also shows a clock that is behind ours.
+            self._offset = head.timestamp - wall
+        self.hint(head, wall)
+        self._head, self._seen_at, self.now = head.hash, wall, wall + self._offset

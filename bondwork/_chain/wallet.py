@@ -1,0 +1,122 @@
+"""A key on a chain, and the transactions that it sends once: deploy, fund, withdraw."""
+
+import time
+from contextlib import closing
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+from eth_abi.abi import encode
+from eth_account.signers.local import LocalAccount
+from eth_utils.address import to_checksum_address
+
+from bondwork._chain import protocol
+from bondwork._chain.abi import ESCROW, TOKEN
+from bondwork._chain.escrow import Call, Escrow, read_asset
+from bondwork._chain.node import Node, NodeError
+from bondwork._chain.outbox import Landing, Outbox
+from bondwork._chain.pace import Pace
+from bondwork._errors import BondworkError
+from bondwork._log import warn
+from bondwork._storage import locked
+
+_WAIT_SECONDS = 900
+
+
+def chain_name(node: Node) -> str:
+    """Tells chains apart, even a local one from the one that ran there before it."""
+    return f"{node.chain_id}-{node.block(0).hash.hex()[:12]}"
+
+
+class Wallet:
+    def __init__(self, node: Node, account: LocalAccount, pace: Pace, state_dir: Path) -> None:
+        self.node, self.account, self.pace = node, account, pace
+        self.address: str = account.address
+        self.folder = state_dir / chain_name(node) / self.address
+        """Where this key's state on this chain is kept."""
+
+    def outbox(self, lane: str) -> Outbox:
+        return Outbox(self.node, self.account, self.pace, self.folder, lane)
+
+    def deploy(self, token: str | None = None) -> Escrow:
+        """Deploy an escrow for `token`, or for the native coin, and read it back."""
+        if token:
+            read_asset(self.node, token)
+        code = ESCROW.bytecode + encode(["address"], [token or protocol.NO_ADDRESS])
+        return read_back(self.node, self.create(code), token)
+
+    def create(self, code: bytes) -> str:
+        return to_checksum_address(self.transact(Call("deploy", None, code))["contractAddress"])
+
+    def fund(self, escrow: Escrow, amount: int) -> None:
+        token = escrow.asset.token
+        if token is None:
+            self.transact(escrow.call("fund", amount, value=amount))
+            return
+        call = escrow.call("fund", amount)
+        if not self._is_in_flight(call):
+            self._approve(escrow, token, amount)
+        self.transact(call)
+
+    def withdraw(self, escrow: Escrow, amount: int, receiver: str | None = None) -> None:
+        self.transact(escrow.call("withdraw", amount, receiver or self.address))
+
+    def transact(self, call: Call) -> dict[str, Any]:
+        """Send `call` and wait for its receipt. If a run that was cut short sent it, only wait."""
+        action = _action(call)
+        with locked(self.folder / "wallet.lock"), closing(self.outbox("wallet")) as outbox:
+            if action in outbox.in_flight:
+                warn(f"an interrupted run had sent this {call.name}: finishing it, not sending two")
+            outbox.send(action, call)
+            landing = self._wait(outbox, action)
+        if landing.problem or landing.receipt is None:
+            raise BondworkError(f"{call.name} {landing.problem}")
+        return landing.receipt
+
+    def _wait(self, outbox: Outbox, action: str) -> Landing:
+        give_up = time.monotonic() + _WAIT_SECONDS
+        while time.monotonic() < give_up:
+            try:
+                for landing in outbox.tend(self.node.number("eth_blockNumber")):
+                    if landing.action == action:
+                        return landing
+            except NodeError as error:
+                warn(str(error))
+            time.sleep(self.pace.poll)
+        raise BondworkError(f"{action} is still not mined: run the same command to go on waiting")
+
+    def _is_in_flight(self, call: Call) -> bool:
+        with closing(self.outbox("wallet")) as outbox:
+            return _action(call) in outbox.in_flight
+
+    def _approve(self, escrow: Escrow, token: str, amount: int) -> None:
+        held = escrow.wallet(self.address)
+        if held < amount:
+            raise BondworkError(f"{self.address} holds only {escrow.asset.format(held)}")
+        allowed = escrow.allowance(token, self.address)
+        if allowed < amount:
+            # Some tokens change an allowance only by way of zero.
+            for step in (0, amount) if allowed else (amount,):
+                data = TOKEN.encode_call("approve", escrow.address, step)
+                self.transact(Call("approve", token, data))
+
+
+def read_back(node: Node, address: str, token: str | None) -> Escrow:
+    """Check that `address` holds this release's escrow, for `token` and for this chain."""
+    escrow, code = Escrow(node, address), node.code(address)
+    # The shipped code has zeros where a deployment has its immutables and the sources' hash.
+    same_code = len(code) == len(ESCROW.runtime) and all(
+        shipped in (0, found) for shipped, found in zip(ESCROW.runtime, code, strict=True)
+    )
+    for what, agrees in (
+        ("code", same_code),
+        ("asset", escrow.asset.token == token),
+        ("domain", escrow.domain == protocol.domain(escrow.chain_id, escrow.address)),
+    ):
+        if not agrees:
+            raise BondworkError(f"the escrow at {escrow.address} has the wrong {what}")
+    return escrow
+
+
+def _action(call: Call) -> str:
+    return f"{call.name} {sha256(repr(call).encode()).hexdigest()[:12]}"
