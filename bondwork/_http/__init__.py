@@ -1,0 +1,1 @@
+"""How the parties pass inputs and outputs to each other."""

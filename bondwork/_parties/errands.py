@@ -1,0 +1,90 @@
+"""Requests to peers, made in the background so that a slow peer never costs a party a deadline."""
+
+import threading
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from concurrent.futures import Future
+from itertools import islice
+from typing import Any, TypeVar
+
+from bondwork._errors import BondworkError
+from bondwork._http import wire
+from bondwork._http.peer import Peer
+from bondwork._log import warn
+from bondwork._parties.retry import Retries
+from bondwork._work.spec import Work
+
+Answer = TypeVar("Answer")
+
+
+class Errands:
+    """At most one request of each kind to each peer at a time. An empty answer counts as a failure,
+    so that the next request waits a little."""
+
+    def __init__(self, wake: threading.Event) -> None:
+        self._wake = wake
+        self._running: dict[Hashable, tuple[Future[Any], Callable[[Any], None]]] = {}
+        self._retries: Retries[Hashable] = Retries(first=0.02, longest=2.0)
+
+    def collect(self) -> None:
+        """Hand each answer that has come to its `done`, on the caller's thread."""
+        for key in [key for key, (future, _) in self._running.items() if future.done()]:
+            future, done = self._running.pop(key)
+            try:
+                answer = future.result()
+            except BondworkError as error:
+                warn(str(error))
+                answer = None
+            if answer:
+                self._retries.succeeded(key)
+                done(answer)
+            else:
+                self._retries.failed(key)
+
+    def upload(
+        self,
+        peer: Peer,
+        tasks: Iterable[bytes],
+        load: Callable[[bytes], Work],
+        done: Callable[[wire.Answers], None],
+    ) -> None:
+        """Send the inputs of as many of `tasks` as fit in one request."""
+        key = ("upload", peer.contact)
+        if self._is_free(key) and (works := _pack(tasks, load)):
+            self.run(key, lambda: peer.upload(works), done)
+
+    def download(
+        self, peer: Peer, tasks: Iterable[bytes], done: Callable[[Mapping[bytes, bytes]], None]
+    ) -> None:
+        if wanted := list(islice(tasks, wire.MAX_TASKS)):
+            self.run(("download", peer.contact), lambda: peer.download(wanted), done)
+
+    def run(self, key: Hashable, ask: Callable[[], Answer], done: Callable[[Answer], None]) -> None:
+        if not self._is_free(key):
+            return
+        future: Future[Answer] = Future()
+
+        def errand() -> None:
+            try:
+                future.set_result(ask())
+            except Exception as error:
+                future.set_exception(error)
+            self._wake.set()
+
+        self._running[key] = (future, done)
+        threading.Thread(target=errand, name="bondwork-errand", daemon=True).start()
+
+    def _is_free(self, key: Hashable) -> bool:
+        return key not in self._running and self._retries.ready(key)
+
+
+def _pack(tasks: Iterable[bytes], load: Callable[[bytes], Work]) -> dict[bytes, Work]:
+    works: dict[bytes, Work] = {}
+    programs: set[bytes | str] = set()
+    size = 0
+    for task in islice(tasks, wire.MAX_TASKS):
+        work = works[task] = load(task)
+        size += len(work.input) + (0 if work.program in programs else len(work.program))
+        programs.add(work.program)
+        if size >= wire.FULL:
+            break
+    return works

@@ -1,0 +1,169 @@
+"""What every party does: follow the chain, see its transactions through, trigger its timeouts."""
+
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+from bondwork._chain import follower
+from bondwork._chain.escrow import Call, Escrow
+from bondwork._chain.events import Event, Log, decode_event
+from bondwork._chain.ledger import Ending, Ledger
+from bondwork._chain.node import Block, NodeError, RpcError
+from bondwork._chain.outbox import Reverted
+from bondwork._chain.pace import Clock
+from bondwork._chain.wallet import Wallet
+from bondwork._errors import BondworkError
+from bondwork._log import log, warn
+from bondwork._parties.retry import Retries
+from bondwork._parties.timeouts import Timeout, timeouts
+from bondwork._storage import open_database, try_lock
+
+_NUDGE = "wake the chain"
+
+
+class Taken(BondworkError):
+    """Another process plays this role with this key."""
+
+
+def state_file(wallet: Wallet, escrow: Escrow, role: str) -> Path:
+    return wallet.folder / f"{escrow.address}-{role}.sqlite"
+
+
+class Party:
+    """On its own, a party that only triggers timeouts. `lock` guards all of a party's state."""
+
+    role = "recovery"
+    schema = follower.SCHEMA
+
+    def __init__(self, wallet: Wallet, escrow: Escrow) -> None:
+        path = state_file(wallet, escrow, self.role)
+        claim = try_lock(path.with_suffix(".lock"))
+        if claim is None:
+            raise Taken(f"another {self.role} is running with the key {wallet.address}")
+        self.wallet, self.escrow, self.address = wallet, escrow, wallet.address
+        self.lock = threading.RLock()
+        self.ledger = Ledger()
+        self.clock = Clock()
+        self._claim = claim
+        self._database = open_database(path, self.schema)
+        self._outbox = wallet.outbox(f"{escrow.address} {self.role}")
+        self._follower = follower.Follower(
+            escrow, self._database, wallet.pace.confirmations, self.address
+        )
+        self._retries: Retries[str] = Retries(first=1.0, longest=15.0)
+        self._ledger_is_whole = False
+        self._wake = threading.Event()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        with self.lock:
+            self._outbox.close()
+            self._database.close()
+            self._claim.close()
+
+    def step(self) -> None:
+        """Take one turn. A failure loses nothing: the next turn starts from what is saved."""
+        with self.lock:
+            head = self.catch_up()
+            for landing in self._outbox.tend(self._follower.block):
+                if landing.problem:
+                    self._retries.failed(landing.action)
+                    warn(f"{landing.action} {landing.problem}")
+            self._trigger_timeouts(head)
+            self._act()
+
+    def turn(self) -> None:
+        """Take one turn whatever the node's troubles, then rest until there may be news."""
+        self._wake.clear()
+        try:
+            self.step()
+        except NodeError as error:
+            warn(str(error))
+        self._wake.wait(self.wallet.pace.poll)
+
+    def catch_up(self) -> Block:
+        """Bring the ledger up to the confirmed block, and return the latest one."""
+        head = self.escrow.node.block()
+        if not self.clock.now:
+            # Some nodes tell here how far their clock was set ahead.
+            with suppress(NodeError):
+                self.clock.hint(self.escrow.node.block("pending"), time.time())
+        self.clock.observe(head, time.time())
+        while True:
+            try:
+                if not self._ledger_is_whole:
+                    self._rebuild()
+                for found in self._follower.follow(head):
+                    self._ledger_is_whole = False
+                    self._absorb(found)
+                    self._ledger_is_whole = True
+            except follower.Rewound:
+                warn("a reorg undid confirmed blocks: consider more --confirmations")
+                self._ledger_is_whole = False
+            else:
+                return head
+
+    def due(self) -> list[Timeout]:
+        """The timeouts whose deadline has passed, by the chain's clock as best it is known."""
+        now = self.clock.now
+        return [due for due in timeouts(self.ledger, self.address) if now >= due.deadline + 1]
+
+    def is_sending(self) -> bool:
+        return bool(self._outbox.in_flight)
+
+    def _act(self) -> None:
+        """Do what the role leaves undone."""
+
+    def _forget(self) -> None:
+        """Drop what was learnt from events, which are about to be replayed."""
+
+    def _note(self, event: Event, endings: list[Ending], transaction: bytes) -> None:
+        """Record an event. It may have been recorded before."""
+
+    def _send(self, action: str, call: Callable[[], Call], note: Any = None) -> bool:
+        """Start an action, unless it is in flight or has just failed. Says whether it started."""
+        if action in self._outbox.in_flight or not self._retries.ready(action):
+            return False
+        try:
+            self._outbox.send(action, call(), note)
+        except BondworkError as error:
+            if isinstance(error, NodeError) and not isinstance(error, RpcError):
+                raise
+            failures = self._retries.failed(action)
+            # One revert is common: another party got there first, in a block not yet confirmed.
+            if not isinstance(error, Reverted) or failures > 3:
+                warn(f"cannot {action}: {error}")
+            return False
+        log.info("sent: %s", action)
+        self._wake.set()
+        return True
+
+    def _rebuild(self) -> None:
+        self.ledger = Ledger()
+        self._forget()
+        for found in self._follower.saved():
+            self._absorb(found)
+        self._ledger_is_whole = True
+
+    def _absorb(self, found: Log) -> None:
+        event = decode_event(found)
+        endings = self.ledger.apply(event)
+        with self._database:
+            self._note(event, endings, found.transaction)
+
+    def _trigger_timeouts(self, head: Block) -> None:
+        for due in self.due():
+            if head.timestamp > due.deadline:
+                self._send(due.action, partial(due.call, self.escrow))
+            elif self.clock.now - head.timestamp > self.wallet.pace.idle_after:
+                # A node judges a call by its last block, and an idle chain makes no new one.
+                self._send(_NUDGE, lambda: Call(_NUDGE, self.address))
