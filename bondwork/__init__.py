@@ -1,1 +1,25 @@
-"""Outsourced computation that a client can trust without redoing it."""
+"""Outsourced computation that a client can trust without redoing it.
+
+The names in `__all__`, `bondwork.testing` and the command line are public. All else may change.
+"""
+
+from typing import TYPE_CHECKING
+
+__all__ = ["BondworkError", "Executor", "Receipt", "Result", "TaskFailed"]
+
+if TYPE_CHECKING:
+    from bondwork._errors import BondworkError
+    from bondwork._executor import Executor
+    from bondwork._results import Receipt, Result, TaskFailed
+else:
+    # Loaded on first use: the planner, the workers and the pytest plugin must not pay for web3.
+    def __getattr__(name: str) -> object:
+        from importlib import import_module
+
+        if name not in __all__:
+            raise AttributeError(f"module 'bondwork' has no attribute {name!r}")
+        module = {"BondworkError": "_errors", "Executor": "_executor"}.get(name, "_results")
+        return getattr(import_module(f"bondwork.{module}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

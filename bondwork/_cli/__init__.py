@@ -8,6 +8,7 @@ import argparse
 import importlib
 import os
 import signal
+import sqlite3
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -85,7 +86,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The reader, such as `head`, has had enough; keep the flush at exit from complaining.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + signal.SIGPIPE
-    except (BondworkError, OSError) as error:
+    except (BondworkError, OSError, sqlite3.Error) as error:
         print(f"bondwork {name}: {printable(str(error))}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

@@ -1,30 +1,58 @@
-"""Readers for the values of flags. Each refuses a bad value with the reason."""
+"""Readers for the values of flags and settings. Each refuses a bad value with the reason."""
 
 import argparse
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 
 from bondwork._amounts import parse_amount
 from bondwork._errors import BondworkError
 
+ASSET_AMOUNT_HELP = "such as 0.5ether, 30gwei or, for a token, 12.5tokens; a bare number is in wei"
+
+
+def amount_or_zero(text: str) -> int:
+    try:
+        return parse_amount(text)
+    except BondworkError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
 
 def amount(text: str) -> int:
     """A positive amount of money."""
-    try:
-        value = parse_amount(text)
-    except BondworkError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
-    if value == 0:
+    if (value := amount_or_zero(text)) == 0:
         raise argparse.ArgumentTypeError("must be more than zero")
     return value
 
 
+def choice(names: Sequence[str]) -> Callable[[str], str]:
+    def read(text: str) -> str:
+        if text.lower() not in names:
+            raise argparse.ArgumentTypeError(f"{text!r} is not one of {', '.join(names)}")
+        return text.lower()
+
+    return read
+
+
+def size(low: int, high: int) -> Callable[[str], int]:
+    """A number of bytes from `low` to `high`, such as `4096` or `64 MiB`."""
+
+    def read(text: str) -> int:
+        match = re.fullmatch(r"(\d{1,20})\s*(?:([kmg])ib|b)?", text.lower())
+        if match is None:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 4096 or '64 MiB'")
+        return whole(low, high)(str(int(match[1]) << 10 * " kmg".index(match[2] or " ")))
+
+    return read
+
+
 def whole(low: int, high: int) -> Callable[[str], int]:
-    """A whole number from `low` to `high`."""
+    """A whole number from `low` to `high`, such as `1000` or `1e9`."""
 
     def read(text: str) -> int:
         try:
-            value = int(text)
+            power = re.fullmatch(r"(\d+)[eE](\d\d?)", text)
+            value: int = int(power[1]) * 10 ** int(power[2]) if power else int(text)
         except ValueError:
             raise argparse.ArgumentTypeError(f"{text!r} is not a whole number") from None
         if not low <= value <= high:

@@ -1,0 +1,66 @@
+"""Run a local chain on loopback, with a funded key for a client, a server and an auditor.
+
+The keys are saved as keystores with an empty password: never send them real money. The chain
+lasts until this command ends.
+"""
+
+import argparse
+import json
+import os
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from eth_account import Account
+
+from bondwork._chain.node import Node
+from bondwork._cli import values
+from bondwork._connect import DEFAULT_PORT
+from bondwork._keys import load_account
+from bondwork._local.faucet import ETHER, give
+from bondwork._local.node import KINDS, local_node
+from bondwork._settings import ROLES, Settings
+from bondwork._text import table
+
+EXAMPLE = "bondwork chain --node anvil --block-time 2"
+_COINS = 1000
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--node", choices=KINDS, default=KINDS[0], help="the node to run (default: ganache)")
+    add("--port", type=values.whole(0, 65535), default=DEFAULT_PORT, help="(8545; 0 is any free)")
+    add(
+        "--block-time",
+        type=values.whole(1, 600),
+        default=0,
+        metavar="SECONDS",
+        help="mine at this interval, as --confirmations needs (default: for each transaction)",
+    )
+    add("--keys", type=Path, default=Path("local"), metavar="DIR", help="where the keys go (local)")
+
+
+def run(args: argparse.Namespace) -> None:
+    keystores = {role: args.keys / f"{role}.json" for role in ROLES}
+    addresses = {role: _address(path) for role, path in keystores.items()}
+    with local_node(args.node, args.port, args.block_time) as url:
+        node = Node(url)
+        give(node, dict.fromkeys(addresses.values(), _COINS * ETHER))
+        rows = [(role, addresses[role], f"{_COINS} ether", keystores[role]) for role in ROLES]
+        print(table(("key", "address", "wallet", "keystore"), rows, "<<><"))
+        print(f"\nThe chain is ready at {url}; Ctrl-C ends it", flush=True)
+        with suppress(KeyboardInterrupt):
+            # Asking tells us if the node dies.
+            while node.block():
+                time.sleep(2)
+
+
+def _address(path: Path) -> str:
+    """The address of the key at `path`, which is made if it is not there."""
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # Few rounds: with no password to protect, they would only slow every command.
+        keystore = Account.encrypt(Account.create().key, "", kdf="pbkdf2", iterations=1024)
+        with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+            json.dump(keystore, file)
+    return str(load_account(Settings({"keystore": path})).address)

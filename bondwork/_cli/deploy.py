@@ -1,0 +1,31 @@
+"""Deploy an escrow, read it back, and record its address in ./deployments.json.
+
+Commands that are run in this folder then find it without --escrow.
+"""
+
+import argparse
+
+from bondwork._chain import deployments
+from bondwork._chain.escrow import checked_address
+from bondwork._cli.options import SENDING, add_json, add_settings, print_json, settings_from
+from bondwork._connect import open_wallet
+
+EXAMPLE = "bondwork deploy --keystore local/server.json"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--token", metavar="ADDRESS", help="hold this ERC-20, not the native coin")
+    add_json(parser)
+    add_settings(parser, ("rpc", *SENDING))
+
+
+def run(args: argparse.Namespace) -> None:
+    token = checked_address(args.token, "--token") if args.token else None
+    # A record that cannot be added to must stop us before the gas is spent.
+    deployments.read_record()
+    escrow = open_wallet(settings_from(args)).deploy(token)
+    if not args.json:
+        print(deployments.describe(escrow), flush=True)
+    entry = deployments.record(escrow)
+    if args.json:
+        print_json(**entry)

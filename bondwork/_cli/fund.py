@@ -1,0 +1,26 @@
+"""Move money from a key's wallet into its balance in the escrow.
+
+A client's balance pays for tasks, and a server's backs its deposits.
+"""
+
+import argparse
+
+from bondwork._cli import values
+from bondwork._cli.options import SENDING, add_key_role, add_settings, settings_from
+from bondwork._connect import connect
+from bondwork._text import printable
+
+EXAMPLE = "bondwork fund 0.5ether --keystore local/client.json"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("amount", metavar="AMOUNT", help=values.ASSET_AMOUNT_HELP)
+    add_key_role(parser)
+    add_settings(parser, ("rpc", "escrow", *SENDING))
+
+
+def run(args: argparse.Namespace) -> None:
+    wallet, escrow = connect(settings_from(args, args.role))
+    wallet.fund(escrow, escrow.asset.parse(args.amount))
+    balance = escrow.asset.format(escrow.balance(wallet.address))
+    print(printable(f"{wallet.address} has {balance} free in the escrow"))

@@ -1,0 +1,44 @@
+"""Settings as flags."""
+
+import argparse
+import json
+from collections.abc import Iterable
+from pathlib import Path
+
+from bondwork._settings import ROLES, SETTINGS, Settings
+
+KEY = ("keystore", "password-file", "state-dir")
+SENDING = (*KEY, "poll", "replace-after", "max-fee")
+
+
+def add_settings(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
+    """Add a flag for each setting named, and `--config`."""
+    group = parser.add_argument_group("settings (also BONDWORK_NAME, or NAME in the TOML file)")
+    for name in names:
+        setting = SETTINGS[name]
+        group.add_argument(
+            f"--{name}",
+            metavar=setting.metavar,
+            action="append" if setting.many else "store",
+            help=setting.help + ("; may be repeated" if setting.many else ""),
+        )
+    group.add_argument(
+        "--config", metavar="FILE", type=Path, help="the TOML file (default: ./bondwork.toml)"
+    )
+
+
+def settings_from(args: argparse.Namespace, role: str | None = None) -> Settings:
+    given = {name: getattr(args, name.replace("-", "_"), None) for name in SETTINGS}
+    return Settings(given, role, args.config)
+
+
+def add_key_role(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--role", choices=ROLES, help="use this role's table of the TOML file")
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def print_json(**fields: object) -> None:
+    print(json.dumps({"version": 1, **fields}, indent=2))

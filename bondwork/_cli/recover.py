@@ -1,0 +1,54 @@
+"""Trigger every timeout that is due to this key, and so free its money.
+
+It needs only the key and the chain. Running parties do the same by themselves.
+"""
+
+import argparse
+import time
+
+from bondwork._cli.options import (
+    SENDING,
+    add_json,
+    add_key_role,
+    add_settings,
+    print_json,
+    settings_from,
+)
+from bondwork._connect import connect
+from bondwork._errors import BondworkError
+from bondwork._log import show_log
+from bondwork._parties.party import Party
+from bondwork._parties.timeouts import timeouts
+from bondwork._text import moment, printable
+
+EXAMPLE = "bondwork recover --keystore local/client.json"
+_PATIENCE_SECONDS = 1800
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_json(parser)
+    add_key_role(parser)
+    add_settings(parser, ("rpc", "escrow", "confirmations", *SENDING))
+
+
+def run(args: argparse.Namespace) -> None:
+    wallet, escrow = connect(settings_from(args, args.role))
+    show_log()
+    with Party(wallet, escrow) as party:
+        party.catch_up()
+        before, give_up = party.ledger.free[wallet.address], time.monotonic() + _PATIENCE_SECONDS
+        if party.due() and not wallet.node.coins(wallet.address):
+            raise BondworkError(f"{wallet.address} holds nothing to pay for gas")
+        while party.due() or party.is_sending():
+            if time.monotonic() > give_up:
+                raise BondworkError("the timeouts are not confirmed yet: run this again")
+            party.turn()
+        free = party.ledger.free[wallet.address]
+        deadline = min((t.deadline for t in timeouts(party.ledger, wallet.address)), default=None)
+    if args.json:
+        print_json(recovered=free - before, free=free, next_deadline=deadline)
+        return
+    show = escrow.asset.format
+    print(printable(f"Recovered {show(free - before)}; {show(free)} is free to withdraw"))
+    if deadline is not None:
+        print(f"Tasks are still open; the next deadline is {moment(deadline)}")

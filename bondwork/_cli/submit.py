@@ -1,0 +1,143 @@
+"""Outsource a program over input files, wait, and write the outputs.
+
+PROGRAM is a WASI module, or the name of a function that the server offers. Costs and budgets
+follow from the parties' published prices. After an interruption, the same command, or --resume,
+picks the job up without paying twice. Stay until it ends: a task that you do not reveal in time is
+audited at your cost.
+"""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
+from hashlib import sha256
+from pathlib import Path
+
+from bondwork._cli import collect
+from bondwork._cli.options import SENDING, add_json, add_settings, print_json, settings_from
+from bondwork._connect import WISHES, ask_quote, connect, limits_of
+from bondwork._errors import BondworkError
+from bondwork._files.text import add_encoding_flag
+from bondwork._jobfile import Line, read_job, read_limited, read_program
+from bondwork._parties.jobs import Order
+from bondwork._parties.quote import Quote
+from bondwork._parties.session import Session
+from bondwork._settings import Settings
+from bondwork._text import printable
+from bondwork._work.spec import MAX_INPUT, Limits, Work
+
+EXAMPLE = """\
+bondwork submit examples/wordcount/wordcount.wasm README.md LICENSE \\
+  --keystore local/client.json --server http://127.0.0.1:8700 --auditor http://127.0.0.1:8701"""
+_OWN = ("server", "auditor", "fuel", "memory", "output-size", *WISHES)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("program", metavar="PROGRAM", nargs="?", help="a .wasm file, or a name such as primes-v1")
+    add("inputs", metavar="INPUT", nargs="*", type=Path, help="one file for each task")
+    add("--job", metavar="FILE", type=Path, help="a CSV of program, input[, output, fuel] instead")
+    add_encoding_flag(parser)
+    add("--out", metavar="DIR", type=Path, default=Path("out"), help="for INPUT.out (default: out)")
+    add("--detach", action="store_true", help="leave once the server has the inputs")
+    add("--resume", metavar="JOB", nargs="?", const="", help="finish this job, or all of them")
+    add_json(parser)
+    add_settings(parser, (*_OWN, "rpc", "escrow", "confirmations", *SENDING))
+
+
+def run(args: argparse.Namespace) -> int:
+    if (args.program is not None) + (args.job is not None) + (args.resume is not None) != 1:
+        raise BondworkError("give one of PROGRAM with its inputs, --job FILE and --resume")
+    settings = settings_from(args, "client")
+    lines = [] if args.resume is not None else _lines(args)
+    job = _job_id(lines, limits_of(settings)) if lines else args.resume
+    with Session(*connect(settings)) as session:
+        jobs = [_start(session, settings, job, lines)] if lines else _adopt(session, job)
+        try:
+            if args.detach:
+                return _detach(session, jobs, args.json)
+            return collect.collect(session, jobs, args.out, args.json)
+        except KeyboardInterrupt:
+            _say("Finish soon with `bondwork submit --resume`: a missed reveal costs audit fees")
+            raise
+
+
+def _lines(args: argparse.Namespace) -> list[Line]:
+    """Each with its program, and with an output of its own in a folder that exists."""
+    if args.job:
+        lines = read_job(args.job, args.encoding)
+    elif args.inputs:
+        lines = [Line(path, program=args.program) for path in args.inputs]
+    else:
+        raise BondworkError("give at least one input file after the program")
+    inputs = {line.input.resolve() for line in lines}
+    outputs: dict[Path, Line] = {}
+    for line in lines:
+        output = (line.output or args.out / f"{line.input.name}.out").resolve()
+        if output in outputs:
+            raise BondworkError(
+                f"{outputs[output].input} and {line.input} would both write {output}:"
+                " name the outputs in a job file"
+            )
+        if output in inputs or output.is_dir():
+            raise BondworkError(f"the output {output} is an input or a folder")
+        outputs[output] = line._replace(output=output)
+    return list(outputs.values())
+
+
+def _works(lines: list[Line], limits: Limits) -> Iterator[tuple[Line, Work]]:
+    program = lru_cache(maxsize=4)(read_program)
+    for line in lines:
+        own = replace(limits, fuel=line.fuel or limits.fuel)
+        yield line, Work(program(line.program), read_limited(line.input, MAX_INPUT), own)
+
+
+def _job_id(lines: list[Line], limits: Limits) -> str:
+    """The same work for the same outputs is the same job."""
+    digest = sha256()
+    for line, work in _works(lines, limits):
+        digest.update(work.digest() + bytes(line.output or Path()) + b"\0")
+    return digest.hexdigest()[:12]
+
+
+def _orders(lines: list[Line], limits: Limits, quote: Quote) -> Iterator[Order]:
+    for line, work in _works(lines, limits):
+        try:
+            price = quote.price(work)
+        except BondworkError as error:
+            raise BondworkError(f"{line.input}: {error}") from None
+        collect.prepare(line.output or Path())
+        yield Order(str(line.output), work, price)
+
+
+def _start(session: Session, settings: Settings, job: str, lines: list[Line]) -> str:
+    if session.jobs.adopt(job):
+        _say(f"Job {job} was started before: resuming it")
+    else:
+        quote = ask_quote(settings, session)
+        most = session.place(job, quote, _orders(lines, limits_of(settings), quote))
+        _say(f"Job {job}: {len(lines)} to run, for {session.escrow.asset.format(most)} at most")
+    return job
+
+
+def _adopt(session: Session, job: str) -> list[str]:
+    if job and not session.jobs.adopt(job):
+        raise BondworkError(f"there is no job {job} to finish: `bondwork status` lists them")
+    return [job] if job else session.jobs.adopt_all()
+
+
+def _detach(session: Session, jobs: list[str], as_json: bool) -> int:
+    for job in jobs:
+        session.wait_for(lambda: (p := session.jobs.progress(job)).delivered == p.total)  # noqa: B023
+    if as_json:
+        print_json(jobs=jobs)
+    _say(
+        "The server has the inputs. Run `bondwork submit --resume` before the reveal window"
+        " closes, or every task is audited at your cost."
+    )
+    return 0
+
+
+def _say(message: str) -> None:
+    print(printable(message), file=sys.stderr)

@@ -1,0 +1,36 @@
+"""Move money from a key's balance in the escrow to a wallet.
+
+What is locked in open tasks stays: `bondwork status` shows it.
+"""
+
+import argparse
+
+from bondwork._chain.escrow import checked_address
+from bondwork._cli import values
+from bondwork._cli.options import SENDING, add_key_role, add_settings, settings_from
+from bondwork._connect import connect
+from bondwork._errors import BondworkError
+from bondwork._text import printable
+
+EXAMPLE = "bondwork withdraw --keystore local/client.json"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "amount", metavar="AMOUNT", nargs="?", help=f"{values.ASSET_AMOUNT_HELP} (default: all)"
+    )
+    parser.add_argument("--to", metavar="ADDRESS", help="the receiver (default: the key itself)")
+    add_key_role(parser)
+    add_settings(parser, ("rpc", "escrow", *SENDING))
+
+
+def run(args: argparse.Namespace) -> None:
+    receiver = checked_address(args.to, "--to") if args.to else None
+    wallet, escrow = connect(settings_from(args, args.role))
+    show, balance = escrow.asset.format, escrow.balance(wallet.address)
+    amount = balance if args.amount is None else escrow.asset.parse(args.amount)
+    if amount > balance:
+        raise BondworkError(f"{wallet.address} has only {show(balance)} free in the escrow")
+    if amount:
+        wallet.withdraw(escrow, amount, receiver)
+    print(printable(f"Withdrew {show(amount)} to {receiver or wallet.address}"))
