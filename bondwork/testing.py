@@ -1,1 +1,69 @@
-"""Pytest fixtures for people who test their own systems against Bondwork."""
+"""Pytest fixtures for people who test their own systems against Bondwork.
+
+Pytest loads this module in every run, so it imports nothing else until a test asks for a fixture.
+"""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import TYPE_CHECKING
+
+import pytest
+
+if TYPE_CHECKING:
+    from bondwork._local.harness import LocalEscrow, LocalParty
+
+__all__ = ["LocalEscrow", "LocalParty"]
+
+
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"module 'bondwork.testing' has no attribute {name!r}")
+    from bondwork._local import harness
+
+    return getattr(harness, name)
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    group = parser.getgroup("bondwork")
+    group.addoption(
+        "--bondwork-node",
+        choices=("ganache", "anvil"),
+        default="ganache",
+        help="the node that the bondwork fixtures start (default: ganache)",
+    )
+    group.addoption(
+        "--bondwork-rpc", metavar="URL", help="a running node with an unlocked account, instead"
+    )
+
+
+@pytest.fixture(scope="session")
+def bondwork_chain(pytestconfig: pytest.Config) -> Iterator[str]:
+    """The URL of a local chain, which all tests share."""
+    from bondwork._local.node import local_node
+
+    with ExitStack() as stack:
+        yield pytestconfig.getoption("bondwork_rpc") or stack.enter_context(
+            local_node(pytestconfig.getoption("bondwork_node"))
+        )
+
+
+@pytest.fixture
+def bondwork_escrow(bondwork_chain: str) -> Iterator["LocalEscrow"]:
+    """A new escrow with an honest auditor, on which to start servers and clients."""
+    from bondwork._local.harness import LocalEscrow
+    from bondwork._local.market import Market
+
+    with Market(bondwork_chain) as market, ExitStack() as stack:
+        yield LocalEscrow(market, stack)
+
+
+@pytest.fixture
+def bondwork_server(bondwork_escrow: "LocalEscrow") -> "LocalParty":
+    """An honest server with a fund of 1 ether."""
+    return bondwork_escrow.server()
+
+
+@pytest.fixture
+def bondwork_cheater(bondwork_escrow: "LocalEscrow") -> "LocalParty":
+    """A server with a fund of 1 ether, which makes up every output."""
+    return bondwork_escrow.server(cheat=1.0)

@@ -1,0 +1,65 @@
+"""Outsource real tasks on a local chain, and show how each was settled.
+
+It deploys an escrow, and runs clients, a server and an auditor with throwaway keys. --seed fixes
+the tasks and which of them a cheating server skips. The draws are never seeded.
+"""
+
+import argparse
+import sys
+from contextlib import ExitStack
+from dataclasses import fields
+from pathlib import Path
+
+from allocator._limits import MAX_TASKS
+from allocator._policies import POLICY_NAMES
+from bondwork._cli import values
+from bondwork._cli.options import add_json, print_json
+from bondwork._cli.progress import ProgressLine
+from bondwork._demo.run import play
+from bondwork._demo.scenario import MAX_DEMO_TASKS, Options, Scenario
+from bondwork._errors import BondworkError
+from bondwork._local.node import KINDS, local_node
+
+EXAMPLE = "bondwork demo --policy parallel --tasks 40 --cheat 0.5"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add, whole = parser.add_argument, values.whole
+    add("--policy", choices=POLICY_NAMES, help="how the server releases (default: %(default)s)")
+    add("--tasks", type=whole(1, MAX_DEMO_TASKS), metavar="N", help="in all (%(default)s)")
+    add("--clients", type=whole(1, 20), metavar="N", help="who share the tasks (3)")
+    add("--cheat", type=values.number(0, 1), metavar="RATE", help="the share of tasks skipped (0)")
+    add("--seed", type=whole(0, 2**64), metavar="N", help="for the tasks and the cheating (0)")
+    add("--max-lot", type=whole(1, MAX_TASKS), metavar="N", help="tasks to a lot (1; shared: 128)")
+    add(
+        "--budget-ratio",
+        type=values.number(0, 100),
+        metavar="X",
+        help="each task's budget over its cost (default: %(default)s)",
+    )
+    add("--deposit", metavar="AMOUNT", help="the server's fund (default: to suit the tasks)")
+    add("--token", action="store_true", help="pay in an ERC-20 with 6 decimals")
+    add("--rpc", metavar="URL", help="use this running node, and its first unlocked account")
+    add("--node", choices=KINDS, default=KINDS[0], help="the node to start otherwise (ganache)")
+    add("--export", type=Path, metavar="FILE", help="save the run's dashboard as an HTML file")
+    add_json(parser)
+    parser.set_defaults(**vars(Options()))
+
+
+def run(args: argparse.Namespace) -> None:
+    scenario = Scenario(Options(**{f.name: getattr(args, f.name) for f in fields(Options)}))
+    if args.export and not args.export.parent.is_dir():
+        raise BondworkError(f"there is no folder {args.export.parent} for --export")
+    with ExitStack() as stack:
+        url = args.rpc or stack.enter_context(local_node(args.node))
+        with ProgressLine() as line:
+            report = play(scenario, url, line.show)
+        if args.json:
+            print_json(**report.fields())
+        else:
+            print(report.text(), flush=True)
+        if args.export:
+            from bondwork._dashboard import export
+
+            export(report.escrow, args.export)
+            print(f"The dashboard of this run: {args.export.absolute()}", file=sys.stderr)

@@ -1,0 +1,34 @@
+"""Coins for throwaway keys, from a development node's first unlocked account."""
+
+import time
+from collections.abc import Mapping
+
+from bondwork._chain.node import Node, RpcError
+from bondwork._errors import BondworkError
+
+ETHER = 10**18
+_WAIT_SECONDS = 700
+
+
+def first_account(node: Node) -> str:
+    try:
+        return str(node.request("eth_accounts")[0])
+    except (RpcError, IndexError, TypeError):
+        raise BondworkError(
+            f"the node at {node.name} has no unlocked account to pay from"
+        ) from None
+
+
+def give(node: Node, gifts: Mapping[str, int]) -> None:
+    giver = first_account(node)
+    if (short := sum(gifts.values()) - node.coins(giver)) >= 0:
+        raise BondworkError(f"the node's first account is {short // ETHER + 1} ether short")
+    sent = [
+        node.request("eth_sendTransaction", {"from": giver, "to": address, "value": hex(amount)})
+        for address, amount in gifts.items()
+    ]
+    give_up = time.monotonic() + _WAIT_SECONDS
+    while not all(node.request("eth_getTransactionReceipt", transaction) for transaction in sent):
+        if time.monotonic() > give_up:
+            raise BondworkError(f"the node at {node.name} is not mining")
+        time.sleep(0.05)

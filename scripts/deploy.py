@@ -1,0 +1,45 @@
+"""Deploys an escrow, reads it back, and records its address in deployments.json.
+
+    tools/brownie run deploy [main TOKEN] [--network NAME]
+
+A live network needs a key: set BONDWORK_KEYSTORE or BONDWORK_PRIVATE_KEY.
+"""
+
+import sys
+
+from brownie import accounts, project, web3
+from brownie._config import CONFIG
+
+from bondwork._chain import deployments
+from bondwork._chain.escrow import checked_address, read_asset
+from bondwork._chain.node import Node
+from bondwork._chain.protocol import NO_ADDRESS
+from bondwork._chain.wallet import read_back
+from bondwork._errors import BondworkError
+from bondwork._keys import load_account
+from bondwork._settings import Settings
+
+
+def main(token: str | None = None) -> None:
+    try:
+        _deploy(token and checked_address(token, "the token"))
+    except BondworkError as error:
+        sys.exit(str(error))
+
+
+def _deploy(token: str | None) -> None:
+    node = Node(web3.provider.endpoint_uri)
+    deployments.read_record()
+    if token:
+        read_asset(node, token)
+    if CONFIG.network_type == "development":
+        deployer = accounts[0]
+    else:
+        deployer = accounts.add(load_account(Settings({})).key.hex())
+    if not deployer.balance():
+        raise BondworkError(f"{deployer.address} holds nothing to pay for gas")
+    contract = project.get_loaded_projects()[0]["Escrow"]
+    address = contract.deploy(token or NO_ADDRESS, {"from": deployer}).address
+    escrow = read_back(node, address, token)
+    print(deployments.describe(escrow))
+    deployments.record(escrow)

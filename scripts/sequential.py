@@ -1,0 +1,10 @@
+"""One task at a time under the whole fund.
+
+tools/brownie run sequential [main TASKS CHEAT]
+"""
+
+from scripts._scenario import play
+
+
+def main(tasks: str = "30", cheat: str = "0") -> None:
+    play("sequential", tasks, cheat)

@@ -1,0 +1,10 @@
+"""Lots of tasks that share a deposit.
+
+tools/brownie run shared [main TASKS CHEAT]
+"""
+
+from scripts._scenario import play
+
+
+def main(tasks: str = "30", cheat: str = "0") -> None:
+    play("shared", tasks, cheat)
