@@ -1,5 +1,6 @@
 """Keeps a history up to date with the chain, and hands the page what it lacks."""
 
+import math
 import secrets
 import threading
 import time
@@ -20,6 +21,8 @@ from bondwork._storage import open_database
 from bondwork._text import printable
 
 _VERSION = 1
+_PATIENCE_SECONDS = 10.0
+"""A node that hangs counts as away after this long, well before its request times out."""
 
 
 class Feed:
@@ -35,7 +38,8 @@ class Feed:
         self._lead = 0.0
         """How far the chain's clock is ahead of ours."""
         self._head = 0
-        self._away = False
+        self._away_at = math.inf
+        """When the node began, or will begin, to count as away."""
         self._lock = threading.Lock()
         self._start_over()
 
@@ -46,11 +50,15 @@ class Feed:
         except NodeError as error:
             # Only the log gets the reason: a provider's error may quote the URL and its key.
             warn(str(error))
-            self._away = True
+            self._away_at = -math.inf
 
     def catch_up(self) -> None:
         """Read up to the confirmation depth. After a `NodeError`, another call carries on."""
+        self._away_at = min(self._away_at, time.monotonic() + _PATIENCE_SECONDS)
         head, wall = self._escrow.node.block(), time.time()
+        if not self._complete:
+            # The first search may be long, and the page already says that it is incomplete.
+            self._away_at = math.inf
         self._clock.observe(head, wall)
         self._lead, self._head = self._clock.now - wall, head.number
         while True:
@@ -63,7 +71,7 @@ class Feed:
             self._apply_next_block()
         with self._lock:
             self._block = min(self._follower.block, head.number)
-            self._complete, self._away = True, False
+            self._complete, self._away_at = True, math.inf
 
     def update(self, epoch: str = "", known: int = 0) -> Row:
         """What a page with `known` events of `epoch` lacks: everything, if that epoch is over."""
@@ -80,10 +88,11 @@ class Feed:
                     "decimals": asset.decimals,
                     "confirmations": self._confirmations,
                     "block": self._block,
+                    "searched": self._follower.block,
                     "head": self._head,
                     "now": time.time() + self._lead,
                     "complete": self._complete,
-                    "away": self._away,
+                    "away": time.monotonic() > self._away_at,
                 },
                 **self._history.since(known if epoch == self._epoch else 0),
             }
@@ -110,7 +119,7 @@ class Feed:
                     f"the events of block {first.block} do not follow from those before it:"
                     f" the node left some out, or {self._escrow.address} is not a Bondwork escrow"
                 ) from None
-            self._block, self._away = first.block, False
+            self._block, self._away_at = first.block, time.monotonic() + _PATIENCE_SECONDS
 
     def _timestamp(self, log: Log) -> int:
         if log.block_hash not in self._timestamps:

@@ -93,7 +93,7 @@ class History:
                 self._release(event)
                 return {"id": to_hex(event.id), "deadline": event.reveal_by}
             case AuditOpened():
-                self._step(event.audit.task, state="auditing")
+                self._step(event.audit.task, state="in_audit")
                 return {"deadline": event.verdict_by}
             case Funded() | Withdrawn() | Refunded() | Settled() | AuditClosed():
                 return {}
@@ -108,7 +108,7 @@ class History:
             self._step(
                 task_id,
                 id=to_hex(task_id),
-                state="pending",
+                state="submitted",
                 work=to_hex(task.work),
                 cost=str(task.cost),
                 auditCost=str(task.audit_cost),

@@ -1,15 +1,14 @@
 // The two charts, in SVG. Floats place the marks; the amounts that are written out stay exact.
 
 const MARGIN = { top: 10, right: 6, bottom: 24 };
-const LABEL_WIDTH_PER_CHARACTER = 7;
+const CHARACTER_WIDTH = 6.5;
 
-/** From the bottom of the stack up. */
-const FUNDS = { staked: "Locked in deposits", escrowed: "Locked for wages and fees", free: "Free" };
-const hiddenFunds = new Set();
+const FUNDS = { free: "Free", escrowed: "Locked for wages and fees", staked: "Locked in deposits" };
+const AUDITS = { drawn: "Drawn", expected: "Expected", band: "± 2 standard deviations" };
 
 /** Whole multiples of 1, 2 or 5 times a power of ten, as BigInts, from zero to `top` or past it. */
-function ticks(top) {
-  const rough = Math.max(1, top / 5);
+function ticks(top, mostSteps) {
+  const rough = Math.max(1, top / mostSteps);
   const power = 10n ** BigInt(Math.floor(Math.log10(rough)));
   const step = [1n, 2n, 5n, 10n].map((factor) => factor * power).find((size) => size >= rough) ?? 10n * power;
   const steps = Math.max(1, Math.ceil(top / Number(step)));
@@ -38,13 +37,14 @@ const between = (upper, lower, name) =>
 
 const line = (corners, name) => svg("polyline", { class: `line ${name}`, points: corners.join(" ") });
 
-/** Draws the axes around `marks(x, y)`, and `tip(point)` for the point under the pointer. */
-function plot(box, { label, points, top, xLabel, yLabel, marks, tip }) {
+/**
+ * Draws the axes around `marks(x, y)`, and `tip(point)` for the point under the pointer. With no
+ * `xLabel` it is the upper of two panels, which give the same `characters` so that they line up.
+ */
+function plot(box, { label, points, levels, characters, xLabel, yLabel, marks, tip }) {
   const { clientWidth: width, clientHeight: height } = box;
-  const levels = ticks(top);
-  const longest = Math.max(...levels.map((level) => yLabel(level).length));
-  const left = Math.min(width / 2, 10 + longest * LABEL_WIDTH_PER_CHARACTER);
-  const [right, bottom] = [width - MARGIN.right, height - MARGIN.bottom];
+  const left = 12 + characters * CHARACTER_WIDTH;
+  const [right, bottom] = [width - MARGIN.right, height - (xLabel ? MARGIN.bottom : MARGIN.top)];
   const [first, span] = [points[0].x, points.at(-1).x - points[0].x];
   const x = (value) => left + ((value - first) / span) * (right - left);
   const y = (value) => bottom - (value / Number(levels.at(-1))) * (bottom - MARGIN.top);
@@ -56,7 +56,7 @@ function plot(box, { label, points, top, xLabel, yLabel, marks, tip }) {
   ]);
   const anchors = { start: first, end: first + span };
   if (right - left > 420 && span > 3) anchors.middle = first + Math.round(span / 2);
-  const captions = Object.entries(anchors).map(([anchor, value]) =>
+  const captions = Object.entries(xLabel ? anchors : {}).map(([anchor, value]) =>
     svg("text", { x: x(value), y: height - 4, "text-anchor": anchor }, xLabel(pointAt(value), value)),
   );
 
@@ -74,51 +74,56 @@ function plot(box, { label, points, top, xLabel, yLabel, marks, tip }) {
 
 const swatch = (name) => html("i", { class: `swatch ${name}` });
 const tipRow = (name, label, value) => html("p", {}, swatch(name), muted(label), value);
-const nothingToPlot = (box, why) => show(box, html("p", { class: "empty" }, why));
+const legend = (keys) => Object.entries(keys).map(([name, label]) => html("span", {}, swatch(name), label));
+const longest = (labels) => Math.max(...labels.map((label) => label.length));
+const nothingToPlot = (box, why) => box.replaceChildren(html("p", { class: "empty" }, why));
 
-/** Along blocks, which keep pace with time on a public chain and spread out a burst on a local one. */
+/**
+ * Free funds are often many times the locked ones, so each has a panel and a scale of its own. They
+ * run along blocks, which keep pace with time on a public chain and spread out a local one's bursts.
+ */
 function drawFunds() {
-  show(byId("funds-legend"), Object.entries(FUNDS).reverse().map(fundsSwitch));
   const blocks = store.events.filter((event, index) => event.block !== store.events[index + 1]?.block);
-  if (blocks.length === 0) return nothingToPlot(byId("funds"), "Nobody has funded this escrow yet.");
-  const names = Object.keys(FUNDS).filter((name) => !hiddenFunds.has(name));
+  show(byId("funds-legend"), blocks.length ? legend(FUNDS) : null);
+  if (blocks.length === 0) {
+    byId("free").replaceChildren();
+    return nothingToPlot(byId("locked"), "Nobody has funded this escrow yet.");
+  }
   const points = blocks.map((event) => {
-    const heights = [0];
-    for (const name of names) heights.push(heights.at(-1) + Number(event.funds[name]));
-    return { x: event.block, event, heights };
+    const [free, escrowed, staked] = Object.keys(FUNDS).map((name) => Number(event.funds[name]));
+    return { x: event.block, event, floor: 0, free, staked, escrowed: staked + escrowed };
   });
   // The last block needs some width too.
   const end = points.at(-1);
   points.push({ ...end, x: end.x + Math.max(1, (end.x - points[0].x) / 100) });
-  const oneDay = dateTime(blocks[0].time).slice(0, 10) === dateTime(end.event.time).slice(0, 10);
 
-  plot(byId("funds"), {
-    label: "Free and locked funds over time",
-    points,
-    top: points.reduce((most, { heights }) => Math.max(most, heights.at(-1)), 0),
+  const peak = (name) => points.reduce((most, point) => Math.max(most, point[name]), 0);
+  const [upper, lower] = [ticks(peak("free"), 2), ticks(peak("escrowed"), 4)];
+  const yLabel = (level) => brief(level, store.status.decimals);
+  const common = { points, yLabel, characters: longest([...upper, ...lower].map(yLabel)), tip: fundsTip };
+  const oneDay = dateTime(blocks[0].time).slice(0, 10) === dateTime(end.event.time).slice(0, 10);
+  plot(byId("free"), { ...common, label: "Free funds over time", levels: upper, marks: stack(points, ["free"]) });
+  plot(byId("locked"), {
+    ...common,
+    label: "Locked funds over time",
+    levels: lower,
+    marks: stack(points, ["staked", "escrowed"]),
     xLabel: ({ event }) => (oneDay ? dateTime(event.time).slice(-8) : dateTime(event.time).slice(0, -3)),
-    yLabel: exactly,
-    marks(x, y) {
-      const kept = thinned(points, x, ({ event }) => Number(event.funds.staked) + Number(event.funds.escrowed));
-      const edge = (layer) => stairs(kept, x, ({ heights }) => y(heights[layer]));
-      const areas = names.map((name, layer) => between(edge(layer + 1), edge(layer), name));
-      return [...areas, ...names.map((name, layer) => line(edge(layer + 1), name)).reverse()];
-    },
-    tip: ({ event }) => [
-      html("b", {}, `Block ${count(event.block)} · ${dateTime(event.time)}`),
-      ...Object.entries(FUNDS).reverse().map(([name, label]) => tipRow(name, label, money(event.funds[name]))),
-    ],
   });
 }
 
-function fundsSwitch([name, label]) {
-  const onclick = () => {
-    if (!hiddenFunds.delete(name)) hiddenFunds.add(name);
-    drawFunds();
-  };
-  const attributes = { "aria-pressed": !hiddenFunds.has(name), title: "Show or hide", onclick };
-  return html("button", attributes, swatch(name), label);
-}
+/** Layers from the bottom up. A point holds the height of the top of each. */
+const stack = (points, names) => (x, y) => {
+  const kept = thinned(points, x, (point) => point[names.at(-1)]);
+  const edge = (name) => stairs(kept, x, (point) => y(point[name]));
+  const areas = names.map((name, layer) => between(edge(name), edge(names[layer - 1] ?? "floor"), name));
+  return [...areas, line(edge(names.at(-1)), names.at(-1))];
+};
+
+const fundsTip = ({ event }) => [
+  html("b", {}, `Block ${count(event.block)} · ${dateTime(event.time)}`),
+  ...Object.entries(FUNDS).map(([name, label]) => tipRow(name, label, money(event.funds[name]))),
+];
 
 /** The running totals after each reveal, where `x` counts the tasks that faced a draw. */
 function draws() {
@@ -141,15 +146,16 @@ const average = (number) =>
   number.toLocaleString("en-US", number < 1 ? { maximumSignificantDigits: 2 } : { maximumFractionDigits: 1 });
 
 function drawAudits() {
-  const keys = { drawn: "Drawn", expected: "Expected", band: "± 2 standard deviations" };
-  show(byId("audits-legend"), Object.entries(keys).map(([name, label]) => html("span", {}, swatch(name), label)));
   const points = draws();
+  show(byId("audits-legend"), points.length > 1 ? legend(AUDITS) : null);
   if (points.length === 1) return nothingToPlot(byId("audits"), "No task has faced a draw yet.");
   const end = points.at(-1);
+  const levels = ticks(Math.max(end.drawn, end.expected + spread(end)), 6);
   plot(byId("audits"), {
     label: `${count(end.drawn)} tasks drawn for audit, against ${average(end.expected)} expected`,
     points,
-    top: Math.max(end.drawn, end.expected + spread(end)),
+    levels,
+    characters: longest(levels.map(count)),
     xLabel: (_, tasks) => (tasks ? plural(tasks, "task") : "0"),
     yLabel: count,
     marks(x, y) {

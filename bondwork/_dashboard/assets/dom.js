@@ -20,12 +20,19 @@ const svg = (tag, attributes = {}, ...children) =>
 
 const muted = (...children) => html("span", { class: "muted" }, ...children);
 
-/** Replaces the children unless they would look the same, and keeps the keyboard's place. */
+/** Sets the children, but keeps those that are unchanged: they may hold the focus or a selection. */
 function show(parent, ...children) {
-  const fresh = fill(parent.cloneNode(false), {}, children);
-  if (fresh.isEqualNode(parent)) return;
-  const controls = () => [...parent.querySelectorAll("a, button")];
-  const focused = controls().indexOf(document.activeElement);
-  parent.replaceChildren(...fresh.childNodes);
-  controls()[focused]?.focus({ preventScroll: true });
+  patch(parent, fill(parent.cloneNode(false), {}, children));
+}
+
+/** An element that stays keeps its listeners, so its place and attributes must determine them. */
+function patch(old, fresh) {
+  if (old.childNodes.length !== fresh.childNodes.length) return old.replaceChildren(...fresh.childNodes);
+  [...fresh.childNodes].forEach((child, index) => {
+    const twin = old.childNodes[index];
+    if (twin.cloneNode(false).isEqualNode(child.cloneNode(false))) return patch(twin, child);
+    const focused = twin === document.activeElement;
+    twin.replaceWith(child);
+    if (focused) child.focus?.({ preventScroll: true });
+  });
 }

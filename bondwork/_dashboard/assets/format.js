@@ -7,7 +7,7 @@ const magnitude = (amount) => (amount < 0n ? -amount : amount);
 const count = (number) => number.toLocaleString("en-US");
 const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 const short = (hex) => `${hex.slice(0, 6)}…${hex.slice(-4)}`;
-const percent = (share) => `${(share * 100).toPrecision(3)}%`;
+const percent = (share) => (share < 1e-6 ? "< 0.0001%" : `${(share * 100).toPrecision(3)}%`);
 
 /** In whole units, rounded to `places`; with no `places`, every digit that is not a last zero. */
 function decimal(amount, decimals, places) {
@@ -23,6 +23,13 @@ function decimal(amount, decimals, places) {
 /** The places that show the first `digits` digits of `amount`. */
 const placesFor = (amount, decimals, digits = SIGNIFICANT_DIGITS) =>
   Math.max(2, decimals - String(magnitude(amount)).length + digits);
+
+/** For an axis, which has no room for a long row of zeros. */
+function brief(amount, decimals) {
+  const text = decimal(amount, decimals);
+  const units = Number(amount) / 10 ** decimals;
+  return text.length <= 9 ? text : units.toLocaleString("en-US", { notation: "scientific" }).toLowerCase();
+}
 
 function dateTime(seconds) {
   const [date, time] = new Date(seconds * 1000).toISOString().split("T");

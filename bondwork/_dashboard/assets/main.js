@@ -16,11 +16,11 @@ function drawAll() {
   drawTask();
 }
 
-function receive(update, live) {
+function receive(update) {
   // The deadlines come nearer even when nothing happens.
   if (absorb(update)) drawAll();
   else drawDeadlines();
-  drawStatus(live);
+  drawStatus();
 }
 
 async function fetchUpdate() {
@@ -36,7 +36,7 @@ async function fetchUpdate() {
 async function poll() {
   const update = await fetchUpdate();
   setTimeout(poll, POLL_MILLISECONDS);
-  if (update) receive(update, true);
+  if (update) receive(update);
   else setStatus("away", "Disconnected", "The dashboard's server is not answering, so this page may be out of date.");
 }
 
@@ -45,8 +45,7 @@ new ResizeObserver(() => {
   if (!store.status) return;
   drawFunds();
   drawAudits();
-}).observe(byId("funds"));
+}).observe(byId("audits"));
 
-const exported = JSON.parse(byId("data").textContent);
-if (exported) receive(exported, false);
+if (exported) receive(exported);
 else poll();

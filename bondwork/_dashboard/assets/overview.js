@@ -20,18 +20,19 @@ function setStatus(kind, text, notice = "") {
   show(byId("notice"), notice);
 }
 
-function drawStatus(live) {
-  const { block, head, now, confirmations, complete, away } = store.status;
+function drawStatus() {
+  const { block, searched, head, now, confirmations, complete, away } = store.status;
   const depth = confirmations ? ` · ${plural(confirmations, "confirmation")}` : "";
   const place = `block ${count(block)}${depth}`;
-  if (!live) {
+  if (exported) {
     setStatus("snapshot", `Snapshot · ${place} · ${dateTime(now).slice(0, -3)}`);
   } else if (away) {
     const notice = `The node is not answering, so this is the escrow as of block ${count(block)}.`;
     setStatus("away", `Node away · ${place}`, `${notice} The page will catch up when the node is back.`);
   } else if (!complete) {
-    const progress = head ? ` · block ${count(block)} of ${count(head)}` : "";
-    setStatus("reading", `Reading${progress}`, "Still reading the escrow's events, so these figures are incomplete.");
+    const progress = head ? ` It has searched ${count(searched)} of ${count(head)} blocks.` : "";
+    const notice = `The dashboard is still reading events, so these figures are incomplete.${progress}`;
+    setStatus("reading", `Reading · ${place}`, notice);
   } else {
     setStatus("live", `Live · ${place}`);
   }
@@ -52,13 +53,9 @@ function drawTiles() {
   show(
     byId("tiles"),
     tile("Tasks", count(tasks.length), `${count(open)} open · ${count(tasks.length - open)} ended`),
-    tile("Free", figure(free), "ready to withdraw or lock"),
-    tile("Locked", figure(BigInt(escrowed) + BigInt(staked)), money(staked), " of it in deposits"),
-    tile(
-      "Audits",
-      [count(drawn), " ", html("small", {}, `drawn, ${average(expected)} expected`)],
-      `${count(others)} more by challenge or missed reveal`,
-    ),
+    tile("Free", figure(free), "to withdraw or lock"),
+    tile("Locked", figure(BigInt(escrowed) + BigInt(staked)), money(staked), " in deposits"),
+    tile("Audits drawn", count(drawn), `${average(expected)} expected`, others ? ` · ${plural(others, "other audit")}` : null),
     tile("Slashed", figure(taken), `for ${plural(slashes.length, "wrong result")}`),
   );
 }

@@ -2,11 +2,11 @@
 
 const NEAR_SECONDS = 3600;
 
-/** In the order of a task's life. An open state has the party that must `act`, and how. */
+/** In the order of a task's life. An open state says which party must `act`, and how. */
 const STATES = {
-  pending: { label: "Pending", meaning: "Submitted, and not yet released", act: "Server to release" },
-  released: { label: "Released", meaning: "Released, and not yet revealed", act: "Client to reveal" },
-  auditing: { label: "Auditing", meaning: "Waiting for the verdict", act: "Auditor's verdict" },
+  submitted: { label: "Submitted", meaning: "Not yet released", act: "Server to release" },
+  released: { label: "Released", meaning: "Not yet revealed", act: "Client to reveal" },
+  in_audit: { label: "In audit", meaning: "Waiting for the verdict", act: "Auditor to answer" },
   paid: { label: "Paid", meaning: "Not audited, so the server was paid" },
   matched: { label: "Matched", meaning: "The auditor agreed, so the server was paid" },
   slashed: { label: "Slashed", meaning: "The auditor disagreed, so the server lost wage and deposit" },
@@ -16,6 +16,8 @@ const STATES = {
 };
 const REASONS = { drawn: "Drawn", challenged: "Challenged", unrevealed: "Missed reveal" };
 
+/** The data inside an exported file, or null on a live page. */
+const exported = JSON.parse(byId("data").textContent);
 const store = { epoch: "", status: null, events: [], tasks: [], parties: new Map() };
 
 /** Takes in an update from the feed, and returns whether any row changed. */
@@ -38,11 +40,11 @@ const exactly = (amount) => decimal(BigInt(amount), store.status.decimals);
 const symbol = () => html("bdi", {}, store.status.symbol);
 const exactMoney = (amount) => html("span", {}, exactly(amount), " ", symbol());
 
-/** Rounded like `largest`, so that a column lines up, but never so far that it looks like zero. */
-function money(digits, largest = digits) {
+/** Rounded like `model`, so that a column lines up, but never so far that it looks like zero. */
+function money(digits, model = digits) {
   const [amount, { decimals }] = [BigInt(digits), store.status];
   if (amount === 0n) return muted("0");
-  const places = Math.max(placesFor(BigInt(largest), decimals), placesFor(amount, decimals, 1));
+  const places = Math.max(placesFor(BigInt(model), decimals), placesFor(amount, decimals, 1));
   const text = byId("exact").checked ? exactly(amount) : decimal(amount, decimals, places);
   return html("span", { title: exactly(amount) }, text);
 }

@@ -1,7 +1,7 @@
 // A sortable table that draws one page of its rows, so that its cost does not grow with them.
 
 /**
- * A column has a `title` and a `cell(row)`, or else an `amount(row)`, which may be undefined.
+ * A column has a `title`, and shows `amount(row)` if there is one, or else `cell(row)`.
  * It sorts by `amount` or `key(row)`. A `minor` column is left out on a narrow screen.
  */
 class Table {
@@ -41,10 +41,10 @@ class Table {
     this.#page = Math.min(this.#page, lastPage);
     const start = this.#page * this.#pageSize;
     const rows = this.#rows.slice(start, start + this.#pageSize);
-    const cells = this.#columns.map((column) => cellsOf(column, rows));
+    const model = modelAmount(this.#columns, rows);
     this.#frame.hidden = total === 0;
     show(this.#head, this.#columns.map((column) => this.#heading(column)));
-    show(this.#body, rows.map((_, index) => html("tr", {}, cells.map((column) => column[index]))));
+    show(this.#body, rows.map((row) => html("tr", {}, this.#columns.map((column) => cellOf(column, row, model)))));
     const pager = html(
       "nav",
       { class: "pager" },
@@ -91,11 +91,15 @@ class Table {
 const classOf = ({ amount, numeric, minor }) =>
   `${amount || numeric ? "number" : ""} ${minor ? "minor" : ""}`;
 
-function cellsOf(column, rows) {
-  const cell = (content) => html("td", { class: classOf(column) }, content ?? muted("–"));
-  if (column.cell) return rows.map((row) => cell(column.cell(row)));
-  const amounts = rows.map(column.amount);
-  const sizes = amounts.map((amount) => magnitude(BigInt(amount ?? 0)));
-  const largest = sizes.reduce((a, b) => (a > b ? a : b), 0n);
-  return amounts.map((amount) => cell(amount === undefined ? null : money(amount, largest)));
+/** The amount to round like, so that the largest of every column keeps its significant digits. */
+function modelAmount(columns, rows) {
+  const largest = ({ amount }) =>
+    rows.map((row) => magnitude(BigInt(amount?.(row) ?? 0))).reduce((a, b) => (a > b ? a : b), 0n);
+  return columns.map(largest).reduce((a, b) => (a === 0n || (b > 0n && b < a) ? b : a));
+}
+
+function cellOf(column, row, model) {
+  const amount = column.amount?.(row);
+  const content = amount === undefined ? column.cell?.(row) : money(amount, model);
+  return html("td", { class: classOf(column) }, content ?? muted("–"));
 }

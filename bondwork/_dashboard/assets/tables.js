@@ -1,5 +1,7 @@
 // The tables of tasks, parties, deadlines and slashes, and the filters on the first.
 
+const ACTORS = { submitted: "server", released: "client", in_audit: "auditor" };
+
 let chosenState = "";
 
 /** A button that lists the tasks with `query` in them, and in `state` if one is given. */
@@ -72,12 +74,16 @@ const deadlineTable = new Table(byId("deadlines"), 5, [
     numeric: true,
   },
 ]);
-const ACTORS = { pending: "server", released: "client", auditing: "auditor" };
 
 const slashTable = new Table(byId("slashes"), 5, [
   { title: "Task", cell: (task) => taskLink(task, `#${task.number}`) },
   accountColumn("Server", "server", false),
-  { title: "Deposit taken", amount: (task) => task.slashed, meaning: "A lot's deposit is taken only once" },
+  {
+    title: "Deposit taken",
+    meaning: "A lot's deposit is taken only once",
+    amount: (task) => (task.slashed === "0" ? undefined : task.slashed),
+    cell: () => muted("already taken"),
+  },
   timeColumn("When"),
 ]);
 
@@ -137,7 +143,8 @@ function drawDeadlines() {
   const left = [...waiting.keys()].map(({ deadline }) => deadline - Math.floor(store.status.now));
   const overdue = left.filter((seconds) => seconds < 0).length;
   const near = left.filter((seconds) => seconds <= NEAR_SECONDS).length - overdue;
-  show(byId("deadlines-summary"), rows.length ? `${count(overdue)} overdue · ${count(near)} within an hour` : null);
+  const summary = `${count(overdue)} overdue · ${count(near)} within an hour${exported ? " of the snapshot" : ""}`;
+  show(byId("deadlines-summary"), rows.length ? summary : null);
 }
 
 function drawSlashes() {
