@@ -33,7 +33,7 @@ class Shared:
         """What to release now: see `Policy.choose`."""
         free = fund - locked
         oldest = next(iter(queue), None)
-        if oldest is None or free < _least_deposit(oldest, fund, part=0):
+        if oldest is None or _short(free, _least_deposit(oldest, fund, part=0)):
             return []
         waiting = list(islice(queue, _QUEUE_WINDOW))
         load = _load(computing, fund)
@@ -81,16 +81,23 @@ def _deposit(
     # The next lot gets its part too, but no more than this one: it may be long in coming.
     total = sum(weights) + min(own, load.next_weight)
     # Deposits that audits seldom hold come back soon, so a larger one is worth the wait.
-    part = min(int(fund * own / (total + placed)), fund // (3 if load.light else 4))
-    # A little less will do, or rounding could hold back the last of several equal lots.
-    least = _least_deposit(oldest, fund, part - part // 1000)
-    if free < least:
+    most = fund // (3 if load.light else 4)
+
+    def least_for(weight: float) -> int:
+        return _least_deposit(oldest, fund, min(int(fund * weight / (total + placed)), most))
+
+    if free < oldest.audit_cost or _short(free, least_for(own)):
         return 0
-    deposit = max(least, int(free * own / total))
+    deposit = max(least_for(own), int(free * own / total))
     # A rest too small for another lot would only lie idle.
-    if free - deposit < min(least, fund // 4):
+    if _short(free - deposit, min(least_for(min(weights)), fund // 4)):
         deposit = free
     return min(deposit, free, MAX_AMOUNT)
+
+
+def _short(money: int, wanted: int) -> bool:
+    """Short by more than a trifle: rounding must not hold back the last of several equal lots."""
+    return money < wanted - wanted // 1000
 
 
 def _least_deposit(oldest: Task, fund: int, part: int) -> int:

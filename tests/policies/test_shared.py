@@ -27,6 +27,12 @@ def test_work_in_sight_is_left_a_part_of_the_fund():
     assert lot.deposit == FUND // 2
 
 
+def test_rounding_at_the_size_of_wei_leaves_no_half_idle():
+    for size in range(10**16, 10**16 + 200):
+        queue = regular(1, size=size) + regular(1, start=1, client="b", size=size)
+        assert len(lots(queue, fund=FUND * size + 1)) == 2
+
+
 def test_a_backlog_fills_each_lot_until_its_chances_reach_one():
     full = lots(regular(100))
     assert [lot.deposit for lot in full] == [FUND // 2] * 2
