@@ -7,7 +7,11 @@ from brownie import web3
 from bondwork._cli import main as bondwork
 
 
+def node_url() -> str:
+    return str(getattr(web3.provider, "endpoint_uri", ""))
+
+
 def play(policy: str, tasks: str, cheat: str) -> None:
     flags = ["--policy", policy, "--tasks", tasks, "--cheat", cheat]
-    if status := bondwork(["demo", *flags, "--rpc", web3.provider.endpoint_uri]):
+    if status := bondwork(["demo", *flags, "--rpc", node_url()]):
         sys.exit(status)

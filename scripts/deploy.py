@@ -7,7 +7,7 @@ A live network needs a key: set BONDWORK_KEYSTORE or BONDWORK_PRIVATE_KEY.
 
 import sys
 
-from brownie import accounts, project, web3
+from brownie import Escrow, accounts  # type: ignore[attr-defined]
 from brownie._config import CONFIG
 
 from bondwork._chain import deployments
@@ -18,6 +18,7 @@ from bondwork._chain.wallet import read_back
 from bondwork._errors import BondworkError
 from bondwork._keys import load_account
 from bondwork._settings import Settings
+from scripts._scenario import node_url
 
 
 def main(token: str | None = None) -> None:
@@ -28,7 +29,7 @@ def main(token: str | None = None) -> None:
 
 
 def _deploy(token: str | None) -> None:
-    node = Node(web3.provider.endpoint_uri)
+    node = Node(node_url())
     deployments.read_record()
     if token:
         read_asset(node, token)
@@ -38,8 +39,7 @@ def _deploy(token: str | None) -> None:
         deployer = accounts.add(load_account(Settings({})).key.hex())
     if not deployer.balance():
         raise BondworkError(f"{deployer.address} holds nothing to pay for gas")
-    contract = project.get_loaded_projects()[0]["Escrow"]
-    address = contract.deploy(token or NO_ADDRESS, {"from": deployer}).address
+    address = Escrow.deploy(token or NO_ADDRESS, {"from": deployer}).address
     escrow = read_back(node, address, token)
     print(deployments.describe(escrow))
     deployments.record(escrow)

@@ -58,14 +58,14 @@ class LocalEscrow:
         # An empty file of settings keeps the tester's own out.
         config = self._market.state_dir / "bondwork.toml"
         config.touch()
-        own = {"state_dir": self._market.state_dir, "config": config, "confirmations": 0}
+        own: dict[str, Any] = {"state_dir": self._market.state_dir, "config": config}
         executor = Executor(
             server.url,
             self.auditor.url,
             rpc=self.rpc,
             escrow=self.address,
             private_key=wallet.account.key,
-            **(own | settings),
+            **(own | {"confirmations": 0} | settings),
         )
         self._stack.callback(executor.shutdown, wait=False)
         return executor

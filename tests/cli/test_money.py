@@ -1,0 +1,81 @@
+"""deploy, fund, withdraw and status."""
+
+import json
+from pathlib import Path
+
+import pytest
+from eth_account import Account
+
+from bondwork._chain.abi import ESCROW, TOKEN
+from bondwork._chain.node import Node
+from bondwork._chain.wallet import read_back
+from bondwork._connect import open_wallet
+from bondwork._errors import BondworkError
+from bondwork._settings import Settings
+from tests.commands import bondwork
+
+
+def test_money_goes_in_and_out_to_the_wei(anvil, account):
+    first, second = (bondwork("deploy", "--json").json["escrow"] for _ in range(2))
+    record = json.loads(Path("deployments.json").read_text())
+    assert (record["version"], [e["escrow"] for e in record["escrows"]]) == (1, [first, second])
+
+    assert "1.000000000000000001 ether free" in bondwork("fund", "1.000000000000000001 ether").out
+    receiver, node = Account.create().address, Node(anvil)
+    assert bondwork("withdraw", "30gwei", "--to", receiver).status == 0
+    assert node.coins(receiver) == 30 * 10**9
+    status = bondwork("status", "--json").json
+    assert (status["escrow"], status["locked"]) == (second, 0)
+    assert status["free"] == node.coins(second) == 10**18 + 1 - 30 * 10**9
+    assert bondwork("status", "--json", "--address", account.address).json == status
+    assert bondwork("withdraw").status == 0
+    assert node.coins(second) == 0
+
+
+def test_a_token_is_approved_for_the_amount_alone(account):
+    wallet = open_wallet(Settings({}))
+    token = wallet.create(TOKEN.bytecode)
+    address = bondwork("deploy", "--token", token, "--json").json["escrow"]
+    assert "12.5 DEMO free" in bondwork("fund", "12.5tokens").out
+    escrow = read_back(wallet.node, address, token)
+    assert (escrow.wallet(address), escrow.allowance(token, account.address)) == (12_500_000, 0)
+    assert "unknown unit 'ether'" in bondwork("fund", "1ether").refusal
+    assert "--base-price" in bondwork("auditor").refusal
+    assert "Withdrew 12.5 DEMO" in bondwork("withdraw").out
+
+
+def test_bad_requests_are_one_line_and_move_no_money(anvil, account):
+    assert "give --escrow" in bondwork("fund", "1").refusal
+    escrow = bondwork("deploy", "--json").json["escrow"]
+    mistyped = escrow[:2] + escrow[2:].swapcase()
+    before = Node(anvil).block()
+    for words, cause in [
+        (("fund", "11ether"), "too little for fund and its gas"),
+        (("fund", "0"), "more than zero"),
+        (("fund", "0.5"), "not a whole number of wei"),
+        (("fund", "inf"), "not an amount"),
+        (("fund", "1", "--escrow", account.address), "there is no escrow at"),
+        (("fund", "1", "--escrow", mistyped), "typing error"),
+        (("fund", "1", "--rpc", "localhost:8545"), "must have the form"),
+        (("fund", "1", "--config", "missing.toml"), "cannot read missing.toml"),
+        (("withdraw", "1"), "has only 0 ether free"),
+        (("withdraw", "--to", "0x12"), "--to is not an address"),
+        (("deploy", "--token", account.address), "is not an ERC-20"),
+        (("server",), "give --allow-auditor"),
+        (("auditor", "--allow-function", "os.system"), "os.system is not installed"),
+        (("auditor", "--port", anvil.rpartition(":")[2]), "cannot listen"),
+    ]:
+        assert cause in bondwork(*words).refusal
+    Path("deployments.json").write_text("[]")
+    assert "not a record of deployments" in bondwork("deploy").refusal
+    assert Node(anvil).block() == before
+
+
+def test_reading_back_notices_other_code_or_another_asset(account):
+    wallet = open_wallet(Settings({}))
+    escrow = wallet.deploy()
+    with pytest.raises(BondworkError, match="wrong asset"):
+        read_back(wallet.node, escrow.address, account.address)
+    altered = wallet.create(ESCROW.bytecode[:-1] + b"\xff" + bytes(32))
+    with pytest.raises(BondworkError, match="wrong code"):
+        read_back(wallet.node, altered, None)

@@ -1,0 +1,96 @@
+import codecs
+import shutil
+from pathlib import Path
+
+import pytest
+
+from bondwork._chain.node import Node
+from tests.commands import ROOT, bondwork
+
+
+@pytest.fixture
+def ready(account, bondwork_escrow, bondwork_server, monkeypatch):
+    monkeypatch.setenv("BONDWORK_ESCROW", bondwork_escrow.address)
+    Path("bondwork.toml").write_text(
+        f'[client]\nserver = "{bondwork_server.address}@{bondwork_server.url}"\n'
+        f'auditor = "{bondwork_escrow.auditor.url}"\n'
+    )
+    assert bondwork("fund", "1ether").status == 0
+    Path("a.txt").write_text("0 10")
+    Path("b.txt").write_text("0 100")
+
+
+def spent():
+    status = bondwork("status", "--json").json
+    assert status["locked"] == 0 and status["jobs"] == []
+    return 10**18 - status["free"]
+
+
+@pytest.mark.usefixtures("ready")
+class TestSubmit:
+    def test_it_writes_the_outputs_and_reports_what_it_paid(self):
+        tasks = bondwork("submit", "primes-v1", "a.txt", "b.txt", "--json").json["tasks"]
+        assert [Path(task["output"]).read_text() for task in tasks] == ["4\n", "25\n"]
+        assert tasks[0]["output"] == str(Path("out/a.txt.out").resolve())
+        assert spent() == sum(t["receipt"]["wage"] + t["receipt"]["audit_fee"] for t in tasks)
+
+    @pytest.mark.parametrize("again", [("--resume",), ("primes-v1", "a.txt", "b.txt")])
+    def test_a_detached_job_is_resumed_and_paid_once(self, again):
+        (job,) = bondwork("submit", "primes-v1", "a.txt", "b.txt", "--detach", "--json").json[
+            "jobs"
+        ]
+        assert bondwork("status", "--json").json["jobs"] == [job]
+        assert not Path("out/b.txt.out").exists()
+        ran = bondwork("submit", *again)
+        assert ran.status == 0 and "out/b.txt.out" in ran.out
+        assert Path("out/b.txt.out").read_text() == "25\n"
+        assert sum(bondwork("status", "--json").json["tasks"].values()) == 2
+        assert spent() > 0
+
+    def test_a_job_file_from_a_spreadsheet(self):
+        Path("my job/bin").mkdir(parents=True)
+        shutil.copy(ROOT / "examples/wordcount/wordcount.wasm", "my job/bin")
+        rows = [
+            "My job;;;",
+            "Input;Program;Fuel;Output",
+            "..\\a.txt;bin\\wordcount.wasm;10000000;zählung.txt",
+            ";;;",
+            "../b.txt;primes-v1;;",
+        ]
+        Path("my job/job.csv").write_bytes(codecs.BOM_UTF8 + "\r\n".join(rows).encode())
+        first, second = bondwork("submit", "--job", "my job/job.csv", "--json").json["tasks"]
+        assert Path("my job/zählung.txt").read_text().split() == ["0", "2", "4"]
+        assert Path("out/b.txt.out").read_text() == "25\n"
+        assert first["receipt"]["wage"] < second["receipt"]["wage"]
+
+    def test_a_program_that_fails_is_reported_and_writes_nothing(self):
+        Path("b.txt").write_text("no numbers")
+        ran = bondwork("submit", "primes-v1", "a.txt", "b.txt")
+        assert ran.status == 1 and "bad-input" in ran.out
+        assert [path.name for path in Path("out").iterdir()] == ["a.txt.out"]
+
+    def test_bad_requests_are_one_line_and_move_no_money(self, anvil):
+        Path("other").mkdir()
+        Path("other/a.txt").touch()
+        with Path("huge").open("wb") as file:
+            file.truncate(1 << 36)
+        Path("job.csv").write_text("program,input\nprimes-v1,a.txt\nprimes-v1,c.txt\n")
+        Path("over.csv").write_text("program,input,output\nprimes-v1,a.txt,a.txt\n")
+        before = Node(anvil).block()
+        for words, cause in [
+            ((), "give one of"),
+            (("primes-v1",), "at least one input"),
+            (("primes-v1", "c.txt"), "cannot read c.txt"),
+            (("primes-v1", "huge"), "larger than the limit"),
+            (("primes-v1", "a.txt", "other/a.txt"), "would both write"),
+            (("primes-v1", "a.txt", "--out", "b.txt"), "b.txt"),
+            (("primes-v9", "a.txt"), "a.txt: the server would refuse"),
+            (("primes-v1", "a.txt", "--fuel", "0"), "--fuel: 0 is not between"),
+            (("primes-v1", "a.txt", "--budget", "2ether"), "run `bondwork fund"),
+            (("--job", "job.csv"), "job.csv, row 3, column input: there is no file"),
+            (("--job", "over.csv"), "is an input"),
+            (("--resume", "abc"), "there is no job abc"),
+        ]:
+            assert cause in bondwork("submit", *words).refusal
+        assert Node(anvil).block() == before
+        assert spent() == 0
