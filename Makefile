@@ -1,23 +1,60 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo setup artifacts
+.PHONY: demo test suites test-python lint check-artifacts check-install deep setup artifacts lock
 .DELETE_ON_ERROR:
+
+demo: .venv/run.stamp
+	@mkdir -p build
+	@printf '\n== An honest server ==\n'
+	@$(BIN)/bondwork demo
+	@printf '\n== A server that makes up every result ==\n'
+	@$(BIN)/bondwork demo --tasks 60 --cheat 1 --export build/demo.html
+
+test: compile
+	@$(MAKE) --no-print-directory --jobs --keep-going --output-sync=target suites
+
+suites: test-python test-ganache test-anvil
+
+test-python: compile
+	$(BIN)/pytest --quiet --numprocesses 3 --dist loadfile
+
+deep: deep-contracts
+	$(BIN)/pytest --quiet -m deep
+
+lint: lint-contracts
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+check-install: setup
+	$(BIN)/pytest --quiet -m install
+
+check-artifacts: compile
+	$(BIN)/python -m tools.artifacts --check
+
+artifacts: compile
+	$(BIN)/python -m tools.artifacts
+
+include contracts.mk
 
 setup: .venv/dev.stamp node_modules/.stamp
 
-artifacts: setup
-	tools/brownie compile
-	$(BIN)/python -m tools.artifacts
+# Needs uv. The pins hold no addresses, so that any mirror serves.
+LOCK := uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header --no-annotate
+lock:
+	$(LOCK) pyproject.toml requirements/dev.in --output-file requirements/dev.txt
+	$(LOCK) pyproject.toml requirements/run.in --constraint requirements/dev.txt \
+		--output-file requirements/run.txt
 
-$(BIN)/python:
+$(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Bondwork needs Python 3.11 or newer: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 
-.venv/%.stamp: requirements/%.txt pyproject.toml | $(BIN)/python
-	@echo "Installing Python packages from $<"
-	@$(INSTALL) --no-deps --require-hashes --requirement $<
+.venv/%.stamp: requirements/%.txt pyproject.toml | $(BIN)/pip
+	@echo "Installing the Python packages of $<"
+	@$(INSTALL) --no-compile --no-deps --require-hashes --requirement $<
 	@$(INSTALL) --no-deps --no-build-isolation --editable .
 	@touch $@
 
