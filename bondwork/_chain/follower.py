@@ -70,6 +70,10 @@ class Follower:
             yield from self._read_range(head, min(target, self.block + self._span))
         self._checked_head = head.hash
 
+    def start_over(self) -> None:
+        """Drop every saved log, to read them again: they have proved incomplete."""
+        self._go_back(self._escrow.first_block - 1, b"")
+
     def _read_range(self, head: Block, end: int) -> list[Log]:
         last = head if end == head.number else self._node.block(end)
         if last is not head:
@@ -77,24 +81,40 @@ class Follower:
         span = {"fromBlock": hex(self.block + 1), "toBlock": hex(end)}
         try:
             found = self._node.request("eth_getLogs", {"address": self._escrow.address, **span})
-        except RpcError:
-            # Providers cap the range or the size of the answer, each in its own words.
-            if end == self.block + 1:
-                self._span = _MAX_SPAN
+        except NodeError as error:
+            # Providers cap the range or the size of the answer, each in its own words, or time out.
+            self._span = max((end - self.block) // 2, 1)
+            if end == self.block + 1 or not isinstance(error, RpcError):
                 raise
-            self._span = (end - self.block) // 2
             return []
-        if not isinstance(found, list) or self._node.block(end).hash != last.hash:
+        # The refusal may have been a passing one, and a short span could never catch up.
+        self._span = min(self._span + self._span // 8 + 1, _MAX_SPAN)
+        logs = self._pick(found, end)
+        hashes = {(log.block, log.block_hash) for log in logs} | {(end, last.hash)}
+        if len(dict(hashes)) < len(hashes) or self._node.block(end).hash != last.hash:
             raise NodeError(f"block {end} changed while its events were being read")
-        # A set, because providers repeat logs.
-        unique = {_parse(log) for log in found if not log.get("removed")}
-        logs = sorted(
-            log for log in unique if self.block < log.block <= end and self._topic in log.topics
-        )
         with self._database:
             self._database.executemany("INSERT INTO logs VALUES (?, ?, ?, ?, ?, ?)", logs)
             self._save_checkpoint(end, last.hash)
         self.block, self._hash = end, last.hash
+        return logs
+
+    def _pick(self, found: Any, end: int) -> list[Log]:
+        """The logs that were asked for, once each: providers repeat logs, and add others."""
+        address = self._escrow.address.lower()
+        with self._node.reading("list of events"):
+            if not isinstance(found, list):
+                raise TypeError
+            unique = {
+                _parse(log)
+                for log in found
+                if not log.get("removed") and log["address"].lower() == address
+            }
+            logs = sorted(
+                log for log in unique if self.block < log.block <= end and self._topic in log.topics
+            )
+            if len({(log.block, log.position) for log in logs}) < len(logs):
+                raise ValueError
         return logs
 
     def _check_ancestry(self, head: Block) -> None:
@@ -108,11 +128,14 @@ class Follower:
             (saved for saved in blocks if self._is_on(head, *saved)),
             (self._escrow.first_block - 1, b""),
         )
+        self._go_back(block, block_hash)
+        raise Rewound
+
+    def _go_back(self, block: int, block_hash: bytes) -> None:
         with self._database:
             self._database.execute("DELETE FROM logs WHERE block > ?", (block,))
             self._save_checkpoint(block, block_hash)
         self.block, self._hash, self._checked_head = block, block_hash, b""
-        raise Rewound
 
     def _is_on(self, head: Block, block: int, block_hash: bytes) -> bool:
         return block <= head.number and self._node.block(block).hash == block_hash

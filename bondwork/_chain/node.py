@@ -1,6 +1,9 @@
 """JSON-RPC to one node, with its failures sorted by kind."""
 
+import re
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
@@ -15,7 +18,7 @@ from bondwork._urls import checked_url, session_for
 
 _TIMEOUT_SECONDS = 60
 _BUSY_PAUSES = (0.1, 0.3, 1.0, 3.0)
-_BUSY_STATUSES = (429, 502, 503, 504)
+_BUSY = re.compile(r"rate.?limit|too many requests|compute units|try again later", re.IGNORECASE)
 
 
 class NodeError(BondworkError):
@@ -36,6 +39,10 @@ class RpcError(NodeError):
         except ValueError:
             self.revert_data = b""
         super().__init__(f"the node refused {method}: {self.reason}")
+
+
+class _Busy(Exception):
+    """The provider asks to be asked again."""
 
 
 class Block(NamedTuple):
@@ -73,24 +80,18 @@ class Node:
     def request(self, method: str, *params: object) -> Any:
         """Ask once, or a few times of a provider that says it is busy."""
         for pause in _BUSY_PAUSES:
-            try:
-                reply = self._provider.make_request(RPCEndpoint(method), list(params))
-            except requests.HTTPError as error:
-                status = getattr(error.response, "status_code", None)
-                if status in _BUSY_STATUSES:
-                    time.sleep(pause)
-                    continue
-                raise RpcError(method, f"HTTP status {status} from {self.name}") from None
-            except (ValueError, Web3Exception):
-                reply = {}
-            except OSError:
-                raise NodeError(f"cannot reach the node at {self.name}") from None
-            if not isinstance(reply, dict) or not reply.keys() & {"result", "error"}:
-                raise NodeError(f"{self.name} does not answer like an Ethereum node")
-            if reply.get("error"):
-                raise RpcError(method, reply["error"])
-            return reply.get("result")
+            with suppress(_Busy):
+                return self._ask(method, list(params))
+            time.sleep(pause)
         raise NodeError(f"the node at {self.name} is too busy to answer")
+
+    @contextmanager
+    def reading(self, what: str) -> Iterator[None]:
+        """Turn whatever a malformed answer breaks into one error."""
+        try:
+            yield
+        except (ValueError, LookupError, TypeError, AttributeError, OverflowError):
+            raise NodeError(f"the node at {self.name} gave a malformed {what}") from None
 
     def number(self, method: str, *params: object) -> int:
         answer = self.request(method, *params)
@@ -105,13 +106,16 @@ class Node:
         if not isinstance(found, dict):
             raise NodeError(f"the node at {self.name} has no block {which}")
         base_fee = found.get("baseFeePerGas")
-        return Block(
-            number=int(found["number"] or "0", 16),
-            hash=unhex(found.get("hash") or ""),
-            parent=unhex(found["parentHash"]),
-            timestamp=int(found["timestamp"], 16),
-            base_fee=int(base_fee, 16) if base_fee else None,
-        )
+        with self.reading("block"):
+            if which == "pending":  # It need have no number or hash yet.
+                found = {**found, "number": found.get("number") or "0", "hash": ""}
+            return Block(
+                number=int(found["number"], 16),
+                hash=unhex(found["hash"]),
+                parent=unhex(found["parentHash"]),
+                timestamp=int(found["timestamp"], 16),
+                base_fee=int(base_fee, 16) if base_fee else None,
+            )
 
     def coins(self, address: str) -> int:
         """The native balance."""
@@ -122,7 +126,42 @@ class Node:
         return self.number("eth_getTransactionCount", address, tag)
 
     def code(self, address: str) -> bytes:
-        return unhex(self.request("eth_getCode", address, "latest"))
+        return self._bytes("eth_getCode", address, "latest")
 
     def call(self, address: str, data: bytes) -> bytes:
-        return unhex(self.request("eth_call", {"to": address, "data": to_hex(data)}, "latest"))
+        return self._bytes("eth_call", {"to": address, "data": to_hex(data)}, "latest")
+
+    def _bytes(self, method: str, *params: object) -> bytes:
+        answer = self.request(method, *params)
+        with self.reading(f"answer to {method}"):
+            return unhex(answer)
+
+    def _ask(self, method: str, params: list[object]) -> Any:
+        try:
+            reply = self._post(method, params)
+        except requests.HTTPError as error:
+            status = getattr(error.response, "status_code", 500)
+            if status in (429, 502, 503, 504):
+                raise _Busy from None
+            if status == 408 or status >= 500:
+                # A gateway that failed cannot say what became of the request: this is no refusal.
+                raise NodeError(f"the node at {self.name} failed with HTTP {status}") from None
+            raise RpcError(method, f"HTTP status {status} from {self.name}") from None
+        except (ValueError, TypeError, RecursionError, Web3Exception):
+            reply = {}
+        except OSError:
+            raise NodeError(f"cannot reach the node at {self.name}") from None
+        if not isinstance(reply, dict) or not reply.keys() & {"result", "error"}:
+            raise NodeError(f"{self.name} does not answer like an Ethereum node")
+        if reply.get("error"):
+            refusal = RpcError(method, reply["error"])
+            raise _Busy if _BUSY.search(refusal.reason) else refusal
+        return reply.get("result")
+
+    def _post(self, method: str, params: list[object]) -> object:
+        # A node may close an idle connection just as it is used again. A repeat does no harm,
+        # unless the node does the signing.
+        if method != "eth_sendTransaction":
+            with suppress(requests.ConnectionError):
+                return self._provider.make_request(RPCEndpoint(method), params)
+        return self._provider.make_request(RPCEndpoint(method), params)

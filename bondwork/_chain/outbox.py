@@ -26,13 +26,21 @@ from bondwork._storage import locked, open_database
 _SCHEMA = "CREATE TABLE flights (nonce INTEGER PRIMARY KEY, lane TEXT, flight TEXT)"
 _MAX_GAS = 16_000_000
 _RETRY_SECONDS = 1.0
-_RECEIPT_SECONDS = 3.0
-_KNOWN = re.compile(r"known|already|nonce", re.IGNORECASE)
-_UNDERPRICED = re.compile(r"underpriced|fee|price", re.IGNORECASE)
+_RECEIPT_SECONDS, _RECEIPT_POLLS = 3.0, 20
+# Errors after which the node may have the transaction, or may take it later or for a higher fee.
+_UNDECIDED = re.compile(
+    r"\bknown|already|nonce|underpriced|fee|price|is full|internal|time.?out|timed out",
+    re.IGNORECASE,
+)
+_REFUSED = re.compile(r"insufficient funds|exceeds the configured cap", re.IGNORECASE)
 
 
 class Reverted(BondworkError):
     """The call would fail, so it was not sent."""
+
+
+class NoGas(BondworkError):
+    """The key cannot pay for the call, so it was not sent."""
 
 
 class Landing(NamedTuple):
@@ -134,7 +142,7 @@ class Outbox:
     def _require_coins(self, name: str, needed: int) -> None:
         held = self._node.coins(self._account.address)
         if held < needed:
-            raise BondworkError(
+            raise NoGas(
                 f"{self._account.address} holds {Asset().format(held)}:"
                 f" too little for {name} and its gas"
             )
@@ -143,18 +151,21 @@ class Outbox:
         price = self._node.number("eth_gasPrice")
         base = self._node.block().base_fee
         if base is None:
-            raise BondworkError(f"the chain at {self._node.name} is too old: it has no base fee")
+            raise NodeError(f"the chain at {self._node.name} is too old: it has no base fee")
         tip = max(price - base, 1)
         return Fee(2 * base + tip, tip)
 
     def _landing(self, nonce: int, flight: _Flight, confirmed_block: int) -> Landing | None:
         for transaction in reversed(flight.hashes):
             if receipt := self._node.request("eth_getTransactionReceipt", transaction):
-                confirmed = int(receipt["blockNumber"], 16) <= confirmed_block
+                with self._node.reading("receipt"):
+                    int(receipt["status"], 16), receipt["transactionHash"]
+                    confirmed = int(receipt["blockNumber"], 16) <= confirmed_block
                 return Landing(flight.action, receipt) if confirmed else None
-        # A node may show the nonce a moment before the receipt.
-        since = self._unexplained.setdefault(nonce, time.monotonic())
-        return Landing(flight.action, None) if time.monotonic() - since > _RECEIPT_SECONDS else None
+        # A node may show the nonce before the receipt, and a fund that seems lost gets sent again.
+        waited = time.monotonic() - self._unexplained.setdefault(nonce, time.monotonic())
+        patience = max(_RECEIPT_SECONDS, _RECEIPT_POLLS * self._pace.poll)
+        return Landing(flight.action, None) if waited > patience else None
 
     def _land(self, nonce: int, action: str) -> None:
         with self._database:
@@ -170,7 +181,9 @@ class Outbox:
             return
         mined = self._node.nonce(self._account.address, "latest")
         if stale and mined not in flights and max(stale) > mined:
-            self._fill_gap(mined)
+            # No fee of ours would help while a nonce that is not ours comes first.
+            self._clear_the_way(mined)
+            stale = set()
         for nonce in sorted(n for n in stale | unsent if n >= mined):
             flight = flights[nonce]
             if nonce in stale:
@@ -187,12 +200,17 @@ class Outbox:
             flight.most, flight.tip = fee
             log.info("%s is not mined yet: raising its fee to %d wei", flight.action, fee.most)
 
-    def _fill_gap(self, nonce: int) -> None:
+    def _clear_the_way(self, nonce: int) -> None:
         """A reorg can drop a transaction that had landed, and all later nonces wait for its one."""
         if self._node.nonce(self._account.address, "pending") > nonce:
+            warn(f"waiting for another program's transaction from this key, with nonce {nonce}")
             return
         action = f"filler {nonce}"
-        transaction = {**self._draft(Call(action, self._account.address)), "nonce": nonce}
+        try:
+            transaction = {**self._draft(Call(action, self._account.address)), "nonce": nonce}
+        except (NoGas, Reverted) as error:
+            warn(str(error))
+            return
         fee = capped(self._market_fee(), self._pace.max_fee)
         self._broadcast(_Flight(action, None, transaction, *fee, time.time()), self._lane)
         self.in_flight[action] = None
@@ -208,9 +226,7 @@ class Outbox:
         try:
             self._node.request("eth_sendRawTransaction", to_hex(bytes(signed.raw_transaction)))
         except RpcError as error:
-            if "insufficient funds" in error.reason.lower():
-                return error
-            if not _KNOWN.search(error.reason) and not _UNDERPRICED.search(error.reason):
+            if _REFUSED.search(error.reason) or not _UNDECIDED.search(error.reason):
                 return error
         except NodeError:
             return None

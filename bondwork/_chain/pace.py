@@ -7,7 +7,6 @@ from bondwork._chain.node import Block
 
 GWEI = 10**9
 LOCAL_CHAIN_IDS = (1337, 31337)
-_WATCHED_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Clock:
     """Estimates the next block's timestamp, which on an idle chain is far past the last one's."""
 
     def __init__(self) -> None:
-        self._head = b""
+        self._head = 0
         self._offset = 0.0
         self._seen_at = 0.0
         self.now = 0.0
@@ -63,8 +62,8 @@ class Clock:
         self._offset = max(self._offset, block.timestamp - wall)
 
     def observe(self, head: Block, wall: float) -> None:
-        if head.hash != self._head and wall - self._seen_at < _WATCHED_SECONDS:
-            # We saw it arrive, so it also shows a clock that is behind ours.
-            self._offset = head.timestamp - wall
+        if head.number > self._head:
+            # It was made since we last looked, which also shows a clock that is behind ours.
+            self._offset = min(self._offset, head.timestamp - self._seen_at)
         self.hint(head, wall)
-        self._head, self._seen_at, self.now = head.hash, wall, wall + self._offset
+        self._head, self._seen_at, self.now = head.number, wall, wall + self._offset

@@ -1,7 +1,8 @@
 """A key on a chain, and the transactions that it sends once: deploy, fund, withdraw."""
 
 import time
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -50,25 +51,32 @@ class Wallet:
 
     def fund(self, escrow: Escrow, amount: int) -> None:
         token = escrow.asset.token
-        if token is None:
-            self.transact(escrow.call("fund", amount, value=amount))
-            return
-        call = escrow.call("fund", amount)
-        if not self._is_in_flight(call):
-            self._approve(escrow, token, amount)
-        self.transact(call)
+        call = escrow.call("fund", amount, value=0 if token else amount)
+        # In one piece, or another `fund` could spend or reset the allowance.
+        with self._own_lane() as outbox:
+            if token and _action(call) not in outbox.in_flight:
+                self._approve(outbox, escrow, token, amount)
+            self._transact(outbox, call)
 
     def withdraw(self, escrow: Escrow, amount: int, receiver: str | None = None) -> None:
         self.transact(escrow.call("withdraw", amount, receiver or self.address))
 
     def transact(self, call: Call) -> dict[str, Any]:
         """Send `call` and wait for its receipt. If a run that was cut short sent it, only wait."""
-        action = _action(call)
+        with self._own_lane() as outbox:
+            return self._transact(outbox, call)
+
+    @contextmanager
+    def _own_lane(self) -> Iterator[Outbox]:
         with locked(self.folder / "wallet.lock"), closing(self.outbox("wallet")) as outbox:
-            if action in outbox.in_flight:
-                warn(f"an interrupted run had sent this {call.name}: finishing it, not sending two")
-            outbox.send(action, call)
-            landing = self._wait(outbox, action)
+            yield outbox
+
+    def _transact(self, outbox: Outbox, call: Call) -> dict[str, Any]:
+        action = _action(call)
+        if action in outbox.in_flight:
+            warn(f"an interrupted run had sent this {call.name}: finishing it, not sending two")
+        outbox.send(action, call)
+        landing = self._wait(outbox, action)
         if landing.problem or landing.receipt is None:
             raise BondworkError(f"{call.name} {landing.problem}")
         return landing.receipt
@@ -77,19 +85,19 @@ class Wallet:
         give_up = time.monotonic() + _WAIT_SECONDS
         while time.monotonic() < give_up:
             try:
-                for landing in outbox.tend(self.node.number("eth_blockNumber")):
-                    if landing.action == action:
-                        return landing
+                landings = outbox.tend(self.node.number("eth_blockNumber"))
             except NodeError as error:
                 warn(str(error))
+                landings = []
+            for other in (landing for landing in landings if landing.action != action):
+                # Once landed it is forgotten, so the same command would now send a second one.
+                warn(f"an earlier {other.action} {other.problem or 'has gone through'}")
+            if own := [landing for landing in landings if landing.action == action]:
+                return own[0]
             time.sleep(self.pace.poll)
         raise BondworkError(f"{action} is still not mined: run the same command to go on waiting")
 
-    def _is_in_flight(self, call: Call) -> bool:
-        with closing(self.outbox("wallet")) as outbox:
-            return _action(call) in outbox.in_flight
-
-    def _approve(self, escrow: Escrow, token: str, amount: int) -> None:
+    def _approve(self, outbox: Outbox, escrow: Escrow, token: str, amount: int) -> None:
         held = escrow.wallet(self.address)
         if held < amount:
             raise BondworkError(f"{self.address} holds only {escrow.asset.format(held)}")
@@ -98,7 +106,7 @@ class Wallet:
             # Some tokens change an allowance only by way of zero.
             for step in (0, amount) if allowed else (amount,):
                 data = TOKEN.encode_call("approve", escrow.address, step)
-                self.transact(Call("approve", token, data))
+                self._transact(outbox, Call("approve", token, data))
 
 
 def read_back(node: Node, address: str, token: str | None) -> Escrow:
