@@ -3,14 +3,17 @@
 import fcntl
 import os
 import sqlite3
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import IO
 
 from bondwork._errors import BondworkError
 
 SCHEMA_VERSION = 1
+_SELF_CHECKING = "blobs"
+"""A table too large to check on opening, whose rows are checked by their hash when read."""
 
 
 def open_database(path: Path | None, schema: str) -> sqlite3.Connection:
@@ -27,18 +30,42 @@ def open_database(path: Path | None, schema: str) -> sqlite3.Connection:
         if not path.exists():
             path.touch(0o600)
         try:
-            database = sqlite3.connect(path, timeout=120, check_same_thread=False)
-            (version,) = database.execute("PRAGMA user_version").fetchone()
-            if version > SCHEMA_VERSION:
-                database.close()
-                raise BondworkError(f"{path} has version {version}, which needs a newer Bondwork")
-            database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
-            if version == 0:
-                stamp = f"PRAGMA user_version = {SCHEMA_VERSION}"
-                database.executescript(f"BEGIN; {schema}; {stamp}; COMMIT;")
-        except sqlite3.DatabaseError as error:
+            with ExitStack() as stack:
+                database = sqlite3.connect(path, timeout=120, check_same_thread=False)
+                stack.callback(database.close)
+                _prepare(database, path, schema)
+                stack.pop_all()
+        except sqlite3.OperationalError as error:
             raise BondworkError(f"cannot open {path}: {error}") from None
+        except sqlite3.DatabaseError as error:
+            raise BondworkError(f"{path} is damaged ({error}): restore it from a copy") from None
     return database
+
+
+def _prepare(database: sqlite3.Connection, path: Path, schema: str) -> None:
+    """Change nothing in a file that is not known to be ours and sound."""
+    (version,) = database.execute("PRAGMA user_version").fetchone()
+    if version > SCHEMA_VERSION:
+        raise BondworkError(f"{path} has version {version}, which needs a newer Bondwork")
+    tables = _tables(database)
+    is_new = version == 0 and not tables
+    if not is_new:
+        with closing(open_database(None, schema)) as model:
+            if version != SCHEMA_VERSION or not _tables(model) <= tables:
+                raise sqlite3.DatabaseError("it lacks the tables of Bondwork's state")
+        for table in tables - {_SELF_CHECKING}:
+            found = database.execute("SELECT * FROM pragma_quick_check(?)", (table,)).fetchall()
+            if found != [("ok",)]:
+                raise sqlite3.DatabaseError(f"its table {table} fails SQLite's check")
+    database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
+    if is_new:
+        stamp = f"PRAGMA user_version = {SCHEMA_VERSION}"
+        database.executescript(f"BEGIN; {schema}; {stamp}; COMMIT;")
+
+
+def _tables(database: sqlite3.Connection) -> set[str]:
+    rows = database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")
+    return {name for (name,) in rows}
 
 
 @contextmanager
@@ -49,11 +76,11 @@ def locked(path: Path) -> Iterator[None]:
         yield
 
 
-def try_lock(path: Path) -> IO[bytes] | None:
+def try_lock(path: Path, shared: bool = False) -> IO[bytes] | None:
     """A file that holds the lock until it is closed, or None if another has it."""
     file = _lock_file(path)
     try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
     except BlockingIOError:
         file.close()
         return None
@@ -62,7 +89,7 @@ def try_lock(path: Path) -> IO[bytes] | None:
 
 def write_whole(path: Path, data: bytes) -> None:
     """Write a file so that a crash leaves the old contents or the new, never a part."""
-    draft = path.with_name(f".{os.getpid()}.draft")
+    draft = path.with_name(f".{os.getpid()}-{threading.get_native_id()}.draft")
     try:
         with draft.open("wb") as file:
             file.write(data)
