@@ -6,6 +6,7 @@ It needs only the key and the chain. Running parties do the same by themselves.
 import argparse
 import time
 
+from bondwork._chain.outbox import NoGas
 from bondwork._cli.options import (
     SENDING,
     add_json,
@@ -25,6 +26,13 @@ EXAMPLE = "bondwork recover --keystore local/client.json"
 _PATIENCE_SECONDS = 1800
 
 
+class _Recovery(Party):
+    def _could_not(self, action: str, error: BondworkError, failures: int) -> None:
+        if isinstance(error, NoGas):  # A daemon waits for coins, but here someone waits for us.
+            raise error
+        super()._could_not(action, error, failures)
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
     add_json(parser)
     add_key_role(parser)
@@ -34,11 +42,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     wallet, escrow = connect(settings_from(args, args.role))
     show_log()
-    with Party(wallet, escrow) as party:
+    with _Recovery(wallet, escrow) as party:
         party.catch_up()
         before, give_up = party.ledger.free[wallet.address], time.monotonic() + _PATIENCE_SECONDS
-        if party.due() and not wallet.node.coins(wallet.address):
-            raise BondworkError(f"{wallet.address} holds nothing to pay for gas")
         while party.due() or party.is_sending():
             if time.monotonic() > give_up:
                 raise BondworkError("the timeouts are not confirmed yet: run this again")

@@ -6,7 +6,7 @@ from itertools import accumulate
 
 from allocator._limits import MAX_TASKS
 from bondwork._chain.escrow import Call, Escrow
-from bondwork._chain.events import Event, Released, Submitted
+from bondwork._chain.events import Event, Log, Released, Submitted
 from bondwork._chain.ledger import Ending
 from bondwork._chain.wallet import Wallet
 from bondwork._errors import BondworkError
@@ -40,12 +40,14 @@ class Client(Party):
         self._purchases.owed.clear()
         self._drafts.doubt()
 
-    def _note(self, event: Event, endings: list[Ending], transaction: bytes) -> None:
+    def _note(self, event: Event, endings: list[Ending], found: Log) -> None:
         if isinstance(event, Submitted):
             self._drafts.saw(event.batch)
             self._purchases.submitted(event.batch)
+        elif isinstance(event, Released):
+            self._purchases.released(event, found.block)
         for ending in endings:
-            self._purchases.ended(ending, transaction, self.clock.now)
+            self._purchases.ended(ending, found.transaction, self.clock.now)
 
     def _act(self) -> None:
         self._errands.collect()
@@ -79,7 +81,7 @@ class Client(Party):
         action = f"submit {len(draft.tasks)} in batch {draft.id.hex()[:16]}"
         if self.clock.now < draft.terms.release_by + 1:
             self._send(action, partial(draft.call, self.escrow))
-        elif action not in self._outbox.in_flight:
+        elif action not in self._outbox.in_flight and self._is_history(draft.terms.release_by):
             self._drafts.dissolve(draft)
 
     def _send_inputs(self) -> None:
@@ -105,15 +107,19 @@ class Client(Party):
 
     def _fetch_outputs(self) -> None:
         purchases = self._purchases
-        lacking = ((b.deal.server, task) for task, b in purchases.open.items() if self._lacks(task))
-        for peer, tasks in self._by_peer("server", lacking):
-            self._errands.download(
-                peer, tasks, lambda outputs: purchases.server_gave(self.ledger.tasks, outputs)
-            )
-        purchases.give_up_on_auditors(self.clock.now)
-        owed = ((owed.auditor, task) for task, owed in purchases.owed.items())
-        for peer, tasks in self._by_peer("auditor", owed):
-            self._errands.download(peer, tasks, purchases.auditor_gave)
+        purchases.give_up_on_outputs(self.clock.now)
+        wanted = {
+            "server": [(b.deal.server, t) for t, b in purchases.open.items() if self._lacks(t)],
+            "auditor": [],
+        }
+        for task, owed in purchases.owed.items():
+            for role, contact in owed.sources.items():
+                wanted[role].append((contact, task))
+        for role, asked in wanted.items():
+            for peer, tasks in self._by_peer(role, asked):
+                self._errands.download(
+                    peer, tasks, lambda outputs: purchases.take(self.ledger.tasks, outputs)
+                )
 
     def _lacks(self, task: bytes) -> bool:
         """Whether the server may yet hand over the task's committed output."""
@@ -123,8 +129,7 @@ class Client(Party):
         return not revealing.commits_to(entry, bought.output)
 
     def _reveal(self) -> None:
-        """The ledger holds only what is confirmed, so no secret goes out for less."""
-        now = self.clock.now
+        now, depth = self.clock.now, self.wallet.pace.confirmations
         self._wait_until = {
             released.id: self._wait_until.get(released.id) or revealing.patience(released, now)
             for released in self.ledger.releases.values()
@@ -132,6 +137,10 @@ class Client(Party):
         }
         for release, until in self._wait_until.items():
             released = self.ledger.releases[release]
+            if not revealing.is_deep_enough(
+                released, self._purchases.open, self._head.number, depth
+            ):
+                continue
             if now >= until or not any(self._lacks(c.task) for c in released.release.claims):
                 action = f"reveal release {release.hex()[:16]}"
                 self._send(action, partial(self._reveal_call, released))

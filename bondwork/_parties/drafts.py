@@ -101,7 +101,8 @@ class Drafts:
         with self._database as database:
             database.execute("DELETE FROM batches WHERE id = ?", (draft.id,))
             database.execute(
-                "UPDATE tasks SET batch = NULL, id = NULL, secret = NULL, delivered = 0"
+                "UPDATE tasks SET batch = NULL, id = NULL, secret = NULL, revealed_for = NULL,"
+                " delivered = 0, output = NULL, error = NULL, receipt = NULL"
                 " WHERE batch = ? AND finished IS NULL",
                 (draft.id,),
             )

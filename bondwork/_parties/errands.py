@@ -17,26 +17,26 @@ Answer = TypeVar("Answer")
 
 
 class Errands:
-    """At most one request of each kind to each peer at a time. An empty answer counts as a failure,
-    so that the next request waits a little."""
+    """At most one request of each kind to each peer at a time.
+
+    `done` says whether an answer was of any use. If not, the next request waits a little.
+    """
 
     def __init__(self, wake: threading.Event) -> None:
         self._wake = wake
-        self._running: dict[Hashable, tuple[Future[Any], Callable[[Any], None]]] = {}
+        self._running: dict[Hashable, tuple[Future[Any], Callable[[Any], bool]]] = {}
         self._retries: Retries[Hashable] = Retries(first=0.02, longest=2.0)
 
     def collect(self) -> None:
         """Hand each answer that has come to its `done`, on the caller's thread."""
         for key in [key for key, (future, _) in self._running.items() if future.done()]:
             future, done = self._running.pop(key)
-            try:
-                answer = future.result()
-            except BondworkError as error:
-                warn(str(error))
-                answer = None
-            if answer:
+            # Whatever a peer's answer broke, it must not stop the party.
+            if failure := future.exception():
+                known = isinstance(failure, BondworkError)
+                warn(str(failure) if known else f"a peer's answer was unreadable: {failure!r:.200}")
+            if not failure and done(future.result()):
                 self._retries.succeeded(key)
-                done(answer)
             else:
                 self._retries.failed(key)
 
@@ -45,7 +45,7 @@ class Errands:
         peer: Peer,
         tasks: Iterable[bytes],
         load: Callable[[bytes], Work],
-        done: Callable[[wire.Answers], None],
+        done: Callable[[wire.Answers], bool],
     ) -> None:
         """Send the inputs of as many of `tasks` as fit in one request."""
         key = ("upload", peer.contact)
@@ -53,12 +53,12 @@ class Errands:
             self.run(key, lambda: peer.upload(works), done)
 
     def download(
-        self, peer: Peer, tasks: Iterable[bytes], done: Callable[[Mapping[bytes, bytes]], None]
+        self, peer: Peer, tasks: Iterable[bytes], done: Callable[[Mapping[bytes, bytes]], bool]
     ) -> None:
         if wanted := list(islice(tasks, wire.MAX_TASKS)):
             self.run(("download", peer.contact), lambda: peer.download(wanted), done)
 
-    def run(self, key: Hashable, ask: Callable[[], Answer], done: Callable[[Answer], None]) -> None:
+    def run(self, key: Hashable, ask: Callable[[], Answer], done: Callable[[Answer], bool]) -> None:
         if not self._is_free(key):
             return
         future: Future[Answer] = Future()

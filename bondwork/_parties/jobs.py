@@ -37,11 +37,20 @@ CREATE TABLE tasks (
     -- `finished` numbers the tasks in the order in which they finish.
     finished INTEGER UNIQUE, ended_at REAL
 );
+-- The highest `finished` ever, which must not fall when old tasks are swept.
+CREATE TABLE turns (last INTEGER NOT NULL);
+INSERT INTO turns VALUES (0);
+CREATE TRIGGER take_turn AFTER UPDATE OF finished ON tasks
+    BEGIN UPDATE turns SET last = max(last, new.finished); END;
 CREATE INDEX tasks_by_job ON tasks (job, number);
 CREATE INDEX tasks_by_batch ON tasks (batch, finished, job);
 CREATE INDEX tasks_unfinished ON tasks (job) WHERE finished IS NULL;
 CREATE INDEX batches_unseen ON batches (seen);
 """
+_UNCOLLECTED = (
+    "SELECT id FROM jobs WHERE ready"
+    " AND EXISTS (SELECT 1 FROM tasks WHERE job = jobs.id AND ended_at IS NULL)"
+)
 _PAGE = 128
 _PAGE_BYTES = 1 << 24
 
@@ -94,6 +103,10 @@ class Jobs:
     def add(self, job: str, deal: Deal, orders: Iterable[Order]) -> int:
         """Save a job, which is not bought before `start`. Returns the most that it can cost."""
         with self._lock, self._database as database:
+            database.execute("BEGIN IMMEDIATE")
+            self._require_unattended(job)
+            if self._is_uncollected(job):
+                raise BondworkError(f"the job {job} was started meanwhile: run this again")
             database.execute("DELETE FROM tasks WHERE job = ? AND id IS NULL", (job,))
             # What was bought under this id before stays, under another, until it is swept.
             database.execute("UPDATE tasks SET job = '' WHERE job = ?", (job,))
@@ -103,6 +116,8 @@ class Jobs:
         # In pages, so that a slow source of inputs never keeps the client from the database.
         while page := _page(remaining):
             with self._lock, self._database as database:
+                # At once, or a sweep could drop a module between the look for it and its use.
+                database.execute("BEGIN IMMEDIATE")
                 database.executemany(
                     "INSERT INTO tasks (job, name, work, cost, audit_cost, budget)"
                     " VALUES (?, ?, ?, ?, ?, ?)",
@@ -116,19 +131,19 @@ class Jobs:
             database.execute("UPDATE jobs SET ready = 1 WHERE id = ?", (job,))
 
     def discard(self, job: str) -> None:
-        """Drop a job that was never started."""
+        """Drop a job that this session added and never started."""
         with self._lock, self._database as database:
-            if database.execute("DELETE FROM jobs WHERE id = ? AND NOT ready", (job,)).rowcount:
+            if database.execute(
+                "DELETE FROM jobs WHERE id = ? AND session = ? AND NOT ready", (job, self._session)
+            ).rowcount:
                 database.execute("DELETE FROM tasks WHERE job = ?", (job,))
 
     def adopt(self, job: str) -> bool:
         """Wait for a job that another session left. False if there is none to finish."""
         with self._lock, self._database as database:
             database.execute("BEGIN IMMEDIATE")
-            row = database.execute("SELECT session FROM jobs WHERE id = ?", (job,)).fetchone()
-            if row and row[0] != self._session and is_alive(self._state, row[0]):
-                raise BondworkError(f"another process is waiting for the job {job}")
-            if job not in self.uncollected():
+            self._require_unattended(job)
+            if not self._is_uncollected(job):
                 return False
             database.execute("UPDATE jobs SET session = ? WHERE id = ?", (self._session, job))
             return True
@@ -145,11 +160,7 @@ class Jobs:
     def uncollected(self) -> list[str]:
         """The jobs with a task whose result nobody has taken yet."""
         with self._lock:
-            rows = self._database.execute(
-                "SELECT id FROM jobs WHERE ready AND EXISTS"
-                " (SELECT 1 FROM tasks WHERE job = jobs.id AND ended_at IS NULL) ORDER BY rowid"
-            )
-            return [job for (job,) in rows]
+            return [job for (job,) in self._database.execute(f"{_UNCOLLECTED} ORDER BY rowid")]
 
     def progress(self, job: str) -> Progress:
         with self._lock:
@@ -210,12 +221,21 @@ class Jobs:
                 [(time.time(), task.number) for task in tasks],
             )
 
+    def _is_uncollected(self, job: str) -> bool:
+        return bool(self._database.execute(f"{_UNCOLLECTED} AND id = ?", (job,)).fetchone())
+
+    def _require_unattended(self, job: str) -> None:
+        row = self._database.execute("SELECT session FROM jobs WHERE id = ?", (job,)).fetchone()
+        if row and row[0] != self._session and is_alive(self._state, row[0]):
+            raise BondworkError(f"another process is waiting for the job {job}")
+
 
 def is_alive(state: Path, session: str) -> bool:
     path = session_lock(state, session)
     if not path.exists():
         return False
-    if (held := try_lock(path)) is None:
+    # Shared, or two that look at once would take each other for the session.
+    if (held := try_lock(path, shared=True)) is None:
         return True
     with held, suppress(FileNotFoundError):
         path.unlink()

@@ -3,10 +3,12 @@
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
+
+from eth_abi.exceptions import DecodingError
 
 from bondwork._chain import follower
 from bondwork._chain.escrow import Call, Escrow
@@ -48,14 +50,20 @@ class Party:
         self.lock = threading.RLock()
         self.ledger = Ledger()
         self.clock = Clock()
-        self._claim = claim
-        self._database = open_database(path, self.schema)
-        self._outbox = wallet.outbox(f"{escrow.address} {self.role}")
+        with ExitStack() as stack:
+            stack.enter_context(claim)
+            self._database = stack.enter_context(closing(open_database(path, self.schema)))
+            self._outbox = stack.enter_context(
+                closing(wallet.outbox(f"{escrow.address} {self.role}"))
+            )
+            self._files = stack.pop_all()
         self._follower = follower.Follower(
             escrow, self._database, wallet.pace.confirmations, self.address
         )
         self._retries: Retries[str] = Retries(first=1.0, longest=15.0)
         self._ledger_is_whole = False
+        self._head = Block(0, b"", b"", 0, None)
+        self._hint_at = 0.0
         self._wake = threading.Event()
 
     def __enter__(self) -> Self:
@@ -66,19 +74,17 @@ class Party:
 
     def close(self) -> None:
         with self.lock:
-            self._outbox.close()
-            self._database.close()
-            self._claim.close()
+            self._files.close()
 
     def step(self) -> None:
         """Take one turn. A failure loses nothing: the next turn starts from what is saved."""
         with self.lock:
-            head = self.catch_up()
+            self.catch_up()
             for landing in self._outbox.tend(self._follower.block):
                 if landing.problem:
                     self._retries.failed(landing.action)
                     warn(f"{landing.action} {landing.problem}")
-            self._trigger_timeouts(head)
+            self._trigger_timeouts()
             self._act()
 
     def turn(self) -> None:
@@ -92,12 +98,8 @@ class Party:
 
     def catch_up(self) -> Block:
         """Bring the ledger up to the confirmed block, and return the latest one."""
-        head = self.escrow.node.block()
-        if not self.clock.now:
-            # Some nodes tell here how far their clock was set ahead.
-            with suppress(NodeError):
-                self.clock.hint(self.escrow.node.block("pending"), time.time())
-        self.clock.observe(head, time.time())
+        head = self._head = self.escrow.node.block()
+        self._read_clock()
         while True:
             try:
                 if not self._ledger_is_whole:
@@ -126,7 +128,7 @@ class Party:
     def _forget(self) -> None:
         """Drop what was learnt from events, which are about to be replayed."""
 
-    def _note(self, event: Event, endings: list[Ending], transaction: bytes) -> None:
+    def _note(self, event: Event, endings: list[Ending], found: Log) -> None:
         """Record an event. It may have been recorded before."""
 
     def _send(self, action: str, call: Callable[[], Call], note: Any = None) -> bool:
@@ -138,14 +140,40 @@ class Party:
         except BondworkError as error:
             if isinstance(error, NodeError) and not isinstance(error, RpcError):
                 raise
-            failures = self._retries.failed(action)
-            # One revert is common: another party got there first, in a block not yet confirmed.
-            if not isinstance(error, Reverted) or failures > 3:
-                warn(f"cannot {action}: {error}")
+            self._could_not(action, error, self._retries.failed(action))
             return False
         log.info("sent: %s", action)
         self._wake.set()
         return True
+
+    def _could_not(self, action: str, error: BondworkError, failures: int) -> None:
+        # One revert is common: another party got there first, in a block not yet confirmed.
+        if not isinstance(error, Reverted) or failures > 3:
+            warn(f"cannot {action}: {error}")
+
+    def _is_history(self, deadline: int) -> bool:
+        """Whether the ledger has all that happened by `deadline`, which no clock can vouch for."""
+        if self._head.timestamp <= deadline:
+            self._nudge()
+            return False
+        return self.escrow.node.block(max(self._follower.block, 0)).timestamp > deadline
+
+    def _read_clock(self) -> None:
+        self.clock.observe(self._head, wall := time.time())
+        if not self._hint_at or (self._is_idle() and wall > self._hint_at):
+            self._hint_at = wall + self.wallet.pace.idle_after
+            # Some nodes tell here how far their clock was set ahead.
+            with suppress(NodeError):
+                self.clock.hint(self.escrow.node.block("pending"), time.time())
+            self.clock.observe(self._head, time.time())
+
+    def _is_idle(self) -> bool:
+        return self.clock.now - self._head.timestamp > self.wallet.pace.idle_after
+
+    def _nudge(self) -> None:
+        """A node judges a call by its last block, and an idle chain makes no new one."""
+        if self._is_idle():
+            self._send(_NUDGE, lambda: Call(_NUDGE, self.address))
 
     def _rebuild(self) -> None:
         self.ledger = Ledger()
@@ -155,15 +183,21 @@ class Party:
         self._ledger_is_whole = True
 
     def _absorb(self, found: Log) -> None:
-        event = decode_event(found)
-        endings = self.ledger.apply(event)
+        try:
+            event = decode_event(found)
+            endings = self.ledger.apply(event)
+        except (LookupError, ValueError, TypeError, DecodingError):
+            self._follower.start_over()
+            raise NodeError(
+                f"the events of block {found.block} do not follow from those before it:"
+                f" asking the node at {self.escrow.node.name} for all of them again"
+            ) from None
         with self._database:
-            self._note(event, endings, found.transaction)
+            self._note(event, endings, found)
 
-    def _trigger_timeouts(self, head: Block) -> None:
+    def _trigger_timeouts(self) -> None:
         for due in self.due():
-            if head.timestamp > due.deadline:
+            if self._head.timestamp > due.deadline:
                 self._send(due.action, partial(due.call, self.escrow))
-            elif self.clock.now - head.timestamp > self.wallet.pace.idle_after:
-                # A node judges a call by its last block, and an idle chain makes no new one.
-                self._send(_NUDGE, lambda: Call(_NUDGE, self.address))
+            else:
+                self._nudge()

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 
 from bondwork._chain import protocol
 from bondwork._chain.escrow import Escrow
-from bondwork._chain.events import Event, Outcome, Submitted
+from bondwork._chain.events import Event, Log, Outcome, Submitted
 from bondwork._chain.ledger import Ending, Entry
 from bondwork._chain.wallet import Wallet
 from bondwork._http import wire
@@ -128,7 +128,7 @@ class Provider(Party, ABC):
     def _forget(self) -> None:
         self._held.clear()
 
-    def _note(self, event: Event, endings: list[Ending], transaction: bytes) -> None:
+    def _note(self, event: Event, endings: list[Ending], found: Log) -> None:
         if isinstance(event, Submitted):
             for index in range(len(event.tasks)):
                 task = protocol.task_id(event.batch, index)

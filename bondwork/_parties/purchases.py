@@ -7,6 +7,7 @@ from dataclasses import asdict
 from hashlib import sha256
 from typing import NamedTuple
 
+from bondwork._chain.events import Released
 from bondwork._chain.ledger import Ending, Entry
 from bondwork._chain.node import to_hex
 from bondwork._http import wire
@@ -17,12 +18,16 @@ from bondwork._parties.quote import Deal
 from bondwork._parties.revealing import Bought
 from bondwork._parties.vault import Vault
 from bondwork._results import Receipt
+from bondwork._text import printable
 
-_FINISH = "finished = (SELECT coalesce(max(finished), 0) + 1 FROM tasks)"
+_FINISH = "finished = (SELECT last + 1 FROM turns)"
 _WITHOUT_OUTPUT = {
     "refunded": "the server did not release it, and it was refunded",
     "void": "it was drawn for audit, the auditor stayed silent, and it was refunded",
     "lapsed": "the server gave no sound output, and was paid since the auditor stayed silent",
+    "paid": "the server was paid, but gave no sound output",
+    "matched": "the auditor gave its verdict, but not its output",
+    "slashed": "the auditor gave its verdict, but not its output",
 }
 _SWEEP = (
     "DELETE FROM batches WHERE id NOT IN (SELECT batch FROM tasks WHERE batch NOT NULL)",
@@ -31,11 +36,17 @@ _SWEEP = (
 
 
 class Owed(NamedTuple):
-    """An output that only the auditor has, and until when to ask for it."""
+    """An output that is paid for and not yet here, and until when to ask for it."""
 
-    output_hash: bytes
-    auditor: Contact
+    ending: Ending
+    deal: Deal
     until: float
+
+    @property
+    def sources(self) -> dict[str, Contact]:
+        """Whoever was paid for it, by role."""
+        server = {"server": self.deal.server} if self.ending.wage else {}
+        return server | ({"auditor": self.deal.auditor} if self.ending.fee else {})
 
 
 class Purchases:
@@ -53,6 +64,11 @@ class Purchases:
         ):
             self.open[task] = Bought(Deal.decode(deal), *known)
 
+    def released(self, released: Released, block: int) -> None:
+        for claim in released.release.claims:
+            if bought := self.open.get(claim.task):
+                bought.released_in = block
+
     def never_submitted(self, numbers: Iterable[int], reason: str) -> None:
         with self._database as database:
             database.executemany(
@@ -60,44 +76,42 @@ class Purchases:
                 [(reason, number) for number in numbers],
             )
 
-    def server_answered(self, answers: wire.Answers) -> None:
+    def server_answered(self, answers: wire.Answers) -> bool:
         with self._database as database:
             for task in answers.keys() & self.open.keys():
-                error = answers[task] and f"the server refused it: {answers[task]}"
+                reason = answers[task]
+                error = f"the server refused it: {printable(reason)}" if reason else None
                 database.execute(
                     "UPDATE tasks SET delivered = 1, error = ? WHERE id = ?", (error, task)
                 )
                 self.open[task].delivered = True
         for reason in set(filter(None, answers.values())):
             warn(f"the server refused tasks, which are refunded at their deadline: {reason}")
+        return bool(answers)
 
-    def auditor_answered(self, answers: wire.Answers) -> None:
+    def auditor_answered(self, answers: wire.Answers) -> bool:
         for task in answers.keys() & self.open.keys():
             self.open[task].audit_delivered = True
             if answers[task]:
                 warn(f"the auditor refused a task: {answers[task]}")
+        return bool(answers)
 
-    def server_gave(self, entries: Mapping[bytes, Entry], outputs: Mapping[bytes, bytes]) -> None:
-        with self._database as database:
-            for task in outputs.keys() & self.open.keys():
-                if not revealing.is_sound(entries[task], outputs[task]):
-                    self.open[task].corrupt = True
-                    continue
-                digest = self.open[task].output = self.vault.put(outputs[task])
-                database.execute(
-                    "UPDATE tasks SET output = ? WHERE id = ? AND receipt IS NULL", (digest, task)
-                )
+    def take(self, entries: Mapping[bytes, Entry], outputs: Mapping[bytes, bytes]) -> bool:
+        """Keep each output that the chain vouches for. Says whether there was any."""
+        taken = False
+        with self._database:
+            for task, blob in outputs.items():
+                digest = sha256(blob).digest() if revealing.is_output(blob) else None
+                if task in self.owed:
+                    taken |= self._take_owed(task, blob, digest)
+                elif task in self.open and entries[task].claim:
+                    taken |= self._take_released(entries[task], blob, digest)
+        return taken
 
-    def auditor_gave(self, outputs: Mapping[bytes, bytes]) -> None:
-        for task in outputs.keys() & self.owed.keys():
-            if sha256(outputs[task]).digest() != self.owed[task].output_hash:
-                warn("the auditor handed over an output that is not the one in its verdict")
-            elif revealing.is_output(outputs[task]):
-                self._finish_owed(task, outputs[task], None)
-
-    def give_up_on_auditors(self, now: float) -> None:
-        for task in [task for task, owed in self.owed.items() if now > owed.until]:
-            self._finish_owed(task, None, "the auditor gave its verdict, but not its output")
+    def give_up_on_outputs(self, now: float) -> None:
+        with self._database:
+            for task in [task for task, owed in self.owed.items() if now > owed.until]:
+                self._finish(task, None, _WITHOUT_OUTPUT[self.owed.pop(task).ending.outcome])
 
     def revealing(self, tasks: Iterable[bytes], release: bytes) -> None:
         """Save where these tasks' secrets are about to go, unless they have gone out before."""
@@ -113,28 +127,47 @@ class Purchases:
         task = ending.entry.id
         if (bought := self.open.pop(task, None)) is None:
             return
-        trusted = revealing.stands(ending, bought.output)
-        owed = None if trusted else ending.output_hash
-        error = None if trusted or owed else _WITHOUT_OUTPUT.get(ending.outcome, "no output came")
         receipt = json.dumps(asdict(_receipt(ending, transaction)))
-        unfinished = self._database.execute(
-            "UPDATE tasks SET receipt = ?, output = ?, error = coalesce(error, ?),"
-            f" {'finished = NULL' if owed else _FINISH} WHERE id = ? AND finished IS NULL",
-            (receipt, bought.output if trusted else None, error, task),
-        ).rowcount
-        if owed and unfinished:
-            self.owed[task] = Owed(owed, bought.deal.auditor, now + bought.deal.audit_window)
+        if not self._database.execute(
+            "UPDATE tasks SET receipt = ? WHERE id = ? AND finished IS NULL", (receipt, task)
+        ).rowcount:
+            return
+        owed = Owed(ending, bought.deal, now + bought.deal.audit_window)
+        if revealing.stands(ending, bought.output):
+            self._finish(task, bought.output, None)
+        elif owed.sources:
+            self.owed[task] = owed
+        else:
+            self._finish(task, None, _WITHOUT_OUTPUT[ending.outcome])
 
     def sweep(self) -> None:
         self.vault.sweep(*_SWEEP)
 
-    def _finish_owed(self, task: bytes, output: bytes | None, error: str | None) -> None:
-        with self._database as database:
-            database.execute(
-                f"UPDATE tasks SET output = ?, error = ?, {_FINISH} WHERE id = ?",
-                (output and self.vault.put(output), error, task),
-            )
+    def _take_released(self, entry: Entry, blob: bytes, digest: bytes | None) -> bool:
+        bought = self.open[entry.id]
+        if not revealing.commits_to(entry, digest):
+            bought.corrupt = True
+            return False
+        bought.output = self.vault.put(blob)
+        self._database.execute(
+            "UPDATE tasks SET output = ? WHERE id = ? AND finished IS NULL", (digest, entry.id)
+        )
+        return True
+
+    def _take_owed(self, task: bytes, blob: bytes, digest: bytes | None) -> bool:
+        if not revealing.stands(self.owed[task].ending, digest):
+            warn("an output was handed over that is not the one on the chain: asking again")
+            return False
+        self._finish(task, self.vault.put(blob), None)
         del self.owed[task]
+        return True
+
+    def _finish(self, task: bytes, output: bytes | None, error: str | None) -> None:
+        """A refusal that is saved already says more than `error`."""
+        self._database.execute(
+            f"UPDATE tasks SET output = ?, error = coalesce(error, ?), {_FINISH} WHERE id = ?",
+            (output, error, task),
+        )
 
 
 def _receipt(ending: Ending, transaction: bytes) -> Receipt:

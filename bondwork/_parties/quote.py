@@ -26,6 +26,7 @@ class Wishes:
     release_window: int = 3600
     reveal_window: int = 3600
     audit_window: int = 3600
+    confirmations: int = 0
 
 
 class Deal(NamedTuple):
@@ -38,6 +39,8 @@ class Deal(NamedTuple):
     audit_window: int
     max_lot: int
     challenge: float
+    confirmations: int
+    """Kept with the job, since it may be revealed by a process with other settings."""
 
     def encode(self) -> str:
         return json.dumps(self)
@@ -77,6 +80,7 @@ class Quote:
             wishes.audit_window,
             wishes.max_lot,
             wishes.challenge,
+            wishes.confirmations,
         )
         if len({client, server.address, auditor.address}) < 3:
             raise BondworkError("the client, the server and the auditor need three different keys")

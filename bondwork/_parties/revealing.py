@@ -23,6 +23,8 @@ class Bought:
     output: bytes | None
     corrupt: bool = False
     audit_delivered: bool = False
+    released_in: int = 0
+    """The block of its release."""
 
 
 def commits_to(entry: Entry, output_hash: bytes | None) -> bool:
@@ -40,11 +42,6 @@ def is_output(blob: bytes) -> bool:
     return True
 
 
-def is_sound(entry: Entry, blob: bytes) -> bool:
-    """Whether `blob` is an output at all, and the one that the server committed to."""
-    return is_output(blob) and commits_to(entry, sha256(blob).digest())
-
-
 def stands(ending: Ending, output_hash: bytes | None) -> bool:
     """Whether the output with this hash is the result: the auditor's, or else the one paid for."""
     if ending.output_hash:
@@ -55,6 +52,15 @@ def stands(ending: Ending, output_hash: bytes | None) -> bool:
 def patience(released: Released, now: float) -> float:
     """Until when to wait for outputs: half of what is left, so the reveal has the other half."""
     return (now + released.reveal_by) / 2
+
+
+def is_deep_enough(released: Released, bought: Mapping[bytes, Bought], head: int, own: int) -> bool:
+    """Whether the release has the confirmations that each of its jobs asked for, and our `own`."""
+    return all(
+        head - task.released_in >= max(own, task.deal.confirmations)
+        for claim in released.release.claims
+        if (task := bought.get(claim.task))
+    )
 
 
 def leaders(released: Released) -> list[bytes]:

@@ -9,7 +9,7 @@ from functools import partial
 from allocator._policies import Policy, Shared
 from allocator._tasks import Release
 from bondwork._chain.escrow import Call, Escrow
-from bondwork._chain.events import Event, Outcome
+from bondwork._chain.events import Event, Log, Outcome
 from bondwork._chain.ledger import Ending, Entry, by_batch
 from bondwork._chain.wallet import Wallet
 from bondwork._errors import BondworkError
@@ -78,9 +78,8 @@ class Server(Provider):
 
     def _refusal(self, entry: Entry, work: Work) -> str | None:
         terms, auditor = entry.batch.terms, entry.parties.auditor
-        if auditor not in self._staking.auditors and len(self._auditors) < len(
-            self._rules.auditors
-        ):
+        unmet = any(contact not in self._auditors for contact in self._rules.auditors)
+        if unmet and auditor not in self._staking.auditors:
             # It may be the one on the list that has not answered yet.
             raise NotYet
         if reason := self._staking.refusal(auditor, terms.reveal_window, terms.audit_window):
@@ -98,8 +97,8 @@ class Server(Provider):
     def _is_public(self, entry: Entry | None, outcome: Outcome | None) -> bool:
         return entry.claim is not None if entry else outcome not in (None, "refunded")
 
-    def _note(self, event: Event, endings: list[Ending], transaction: bytes) -> None:
-        super()._note(event, endings, transaction)
+    def _note(self, event: Event, endings: list[Ending], found: Log) -> None:
+        super()._note(event, endings, found)
         self._handed_over.difference_update(ending.entry.id for ending in endings)
 
     def _act(self) -> None:
@@ -125,14 +124,24 @@ class Server(Provider):
 
     def _release(self, entries: list[Entry], fund: int, locked: int) -> None:
         queue = [entry for entry in entries if self._held[entry.id]]
-        situation = ([entry.id for entry in queue], len(entries), fund, locked)
-        if not queue or locked >= fund or situation == self._waited_on:
+        if not queue or locked >= fund:
+            return
+        # A policy may wait for what is being computed, but not for a task that may never be done,
+        # nor until the others miss their deadline.
+        hurry_at = min(entry.batch.terms.release_by for entry in queue) - self._rules.min_window / 2
+        computing = [
+            entry
+            for entry in (entries if self.clock.now < hurry_at else ())
+            if not self._held[entry.id] and not self._workshop.has_failed(entry.id)
+        ]
+        situation = ([entry.id for entry in queue], len(computing), fund, locked)
+        if situation == self._waited_on:
             return
         releases = self._rules.policy.choose(
             releasing.policy_tasks(queue),
             fund=fund,
             locked=locked,
-            computing=releasing.policy_tasks(e for e in entries if not self._held[e.id]),
+            computing=releasing.policy_tasks(computing),
         )
         # A policy is pure, so it would wait again until something changes.
         self._waited_on = None if releases else situation
@@ -179,13 +188,15 @@ class Server(Provider):
             ]
             self._errands.upload(peer, tasks, self._load, self._handed)
 
-    def _learn(self, contact: Contact, offer: Offer) -> None:
+    def _learn(self, contact: Contact, offer: Offer) -> bool:
         self._auditors[contact] = (offer, time.time())
+        return True
 
-    def _handed(self, answers: wire.Answers) -> None:
+    def _handed(self, answers: wire.Answers) -> bool:
         self._handed_over.update(answers.keys() & self.ledger.audits.keys())
         for reason in filter(None, answers.values()):
             warn(f"the auditor refused a task: {reason}")
+        return bool(answers)
 
     def _peer(self, contact: Contact) -> Peer:
         return Peer("auditor", contact, self.escrow, self.wallet.account)

@@ -7,6 +7,7 @@ dies, another takes over.
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Self, TypeVar
 
@@ -55,6 +56,7 @@ class Session:
             for role, contact in (("server", server), ("auditor", auditor))
         )
         urls = (server.url, auditor.url)
+        wishes = replace(wishes, confirmations=self.wallet.pace.confirmations)
         return Quote(self.wallet.address, urls, server_offer, auditor_offer, wishes)
 
     def place(self, job: str, quote: Quote, orders: Iterable[Order]) -> int:

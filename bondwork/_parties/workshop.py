@@ -44,6 +44,10 @@ class Workshop:
         self._start(task for task in wanted if task not in outputs)
         return outputs
 
+    def has_failed(self, task: bytes) -> bool:
+        """Whether the host has lately failed at `task`, which may then never be done."""
+        return task in self._retries
+
     def _start(self, tasks: Iterable[bytes]) -> None:
         held = sum(size for _, size in self._running.values())
         for task in tasks:
