@@ -34,10 +34,11 @@ _START = "1800000000"
 
 def _tasks(escrow: Driver, count: int) -> list[Task]:
     """Costs of 0.001 to 0.002 ether; an audit is about three times that, a budget six."""
-    return [
-        escrow.task(*(escrow.random.randrange(k * _MILLI, 2 * k * _MILLI) for k in (1, 3, 6)))
-        for _ in range(count)
-    ]
+
+    def about(times: int) -> int:
+        return escrow.random.randrange(times * _MILLI, 2 * times * _MILLI)
+
+    return [escrow.task(about(1), about(3), about(6)) for _ in range(count)]
 
 
 def _offer(escrow: Driver, picks: list[Pick], shared: bool, cheat: bool = False) -> Offer:
@@ -105,8 +106,8 @@ def _lives(escrow: Driver) -> dict[str, int]:
     }
 
 
-def _at_the_limits(escrow: Driver) -> Iterator[str]:
-    """Name each step just after taking it in its dearest form, with amounts of twelve bytes."""
+def _at_the_limits(escrow: Driver) -> Iterator[tuple[str, int]]:
+    """Each step in its dearest form, with amounts of twelve bytes."""
 
     def amount(bits: int) -> int:
         return escrow.random.randrange(2 ** (bits - 1), 2**bits)
@@ -119,34 +120,34 @@ def _at_the_limits(escrow: Driver) -> Iterator[str]:
         escrow.submit([escrow.task(amount(90), amount(90), amount(96)) for _ in range(_LIMIT)])
         for _ in range(_LIMIT)
     ]
-    yield "submit of 128 tasks"
+    yield "submit of 128 tasks", escrow.gas[-1]
     with chain.undone():
         chain.warp(batches[0].terms.release_by + 1)
         escrow.refund(stranger, batches[0])
-    yield "refund of 128 tasks"
+    yield "refund of 128 tasks", escrow.gas[-1]
 
     wages, deposits = ([amount(bits) for _ in batches] for bits in (94, 96))
     offer = escrow.offer([(batch, [0]) for batch in batches], wages, range(_LIMIT), deposits)
     released = escrow.release(offer)
-    yield "release of 128 lots, each from its own batch of 128"
+    yield "release of 128 lots, each from its own batch of 128", escrow.gas[-1]
     yield from _exits(escrow, released, stranger)
 
 
-def _exits(escrow: Driver, released: Released, stranger: str) -> Iterator[str]:
+def _exits(escrow: Driver, released: Released, stranger: str) -> Iterator[tuple[str, int]]:
     chain = escrow.chain
     with chain.undone():
         escrow.reveal(released, challenges=range(_LIMIT))
-    yield "reveal of 128 lots, all challenged"
+    yield "reveal of 128 lots, all challenged", escrow.gas[-1]
     chain.warp(released.reveal_by + 1)
     audits = escrow.expire_release(stranger, released)
-    yield "expireRelease of 128 lots"
+    yield "expireRelease of 128 lots", escrow.gas[-1]
     escrow.verdict(audits[0])
-    yield "verdict"
+    yield "verdict", escrow.gas[-1]
     chain.warp(audits[1].verdict_by + 1)
     escrow.expire_audit(stranger, audits[1])
-    yield "expireAudit"
+    yield "expireAudit", escrow.gas[-1]
     escrow.send(escrow.server, "withdraw", _MILLI, "0x" + "ab" * 20)
-    yield "withdraw to a new account"
+    yield "withdraw to a new account", escrow.gas[-1]
 
 
 def measure() -> dict[str, int]:
@@ -157,9 +158,7 @@ def measure() -> dict[str, int]:
         # Each party has used the escrow before: a first credit costs 17,100 more, once.
         for account in parties:
             escrow.fund(account, 10**21)
-        figures = _lives(escrow)
-        figures |= {step: escrow.gas[-1] for step in _at_the_limits(escrow)}
-        return figures | {"deployment": deployed.gas}
+        return _lives(escrow) | dict(_at_the_limits(escrow)) | {"deployment": deployed.gas}
 
 
 def faults(figures: dict[str, int], snapshot: dict[str, int]) -> Iterator[str]:

@@ -206,6 +206,8 @@ contract Escrow is IEscrow, ReentrancyGuard {
     /// @inheritdoc IEscrow
     function balanceOf(address account) public view returns (uint256) {
         uint256 stored = _balances[account];
+        // Zero marks a word that was never written, and is no amount.
+        // slither-disable-next-line incorrect-equality
         return stored == 0 ? 0 : stored - 1;
     }
 
@@ -260,6 +262,8 @@ contract Escrow is IEscrow, ReentrancyGuard {
     ) private returns (bytes32 id, uint256 revealBy) {
         id = keccak256(abi.encode(DOMAIN, parties, released));
         revealBy = revealDeadline[id];
+        // Zero marks no entry, and is no time.
+        // slither-disable-next-line incorrect-equality
         if (revealBy == 0) revert ReleaseNotOpen();
         delete revealDeadline[id];
     }
@@ -270,6 +274,8 @@ contract Escrow is IEscrow, ReentrancyGuard {
     ) private returns (uint256 verdictBy) {
         bytes32 id = keccak256(abi.encode(parties, audit));
         verdictBy = verdictDeadline[id];
+        // Zero marks no entry, and is no time.
+        // slither-disable-next-line incorrect-equality
         if (verdictBy == 0) revert AuditNotOpen();
         delete verdictDeadline[id];
     }
@@ -438,6 +444,8 @@ contract Escrow is IEscrow, ReentrancyGuard {
     }
 
     function _has(uint256 bits, uint256 index) private pure returns (bool) {
+        // A bit, not an amount.
+        // slither-disable-next-line incorrect-equality
         return (bits >> index) & 1 == 1;
     }
 }

@@ -20,6 +20,12 @@ from bondwork._local.node import local_node
 GAS_LIMIT = 16_000_000
 """Of every transaction, so that whatever passes here fits under Ethereum's cap of 2^24."""
 
+_FLAGS = {
+    "ganache": ["--miner.timestampIncrement", "0", "--wallet.deterministic"],
+    # For the builds that measure coverage and try mutants. Ganache holds the real one to the limit.
+    "anvil": ["--disable-code-size-limit"],
+}
+
 
 class Receipt(NamedTuple):
     gas: int
@@ -37,9 +43,7 @@ class Reverted(Exception):
 @contextmanager
 def stopped_chain(kind: str, flags: Sequence[str] = ()) -> Iterator[str]:
     """Yield the URL of a new chain whose blocks take the timestamp of the one before."""
-    if kind == "ganache":
-        flags = [*flags, "--miner.timestampIncrement", "0"]
-    with local_node(kind, flags=flags) as url:
+    with local_node(kind, flags=[*_FLAGS[kind], *flags]) as url:
         if kind == "anvil":
             with closing(DevChain(url)) as chain:
                 chain.request("anvil_setBlockTimestampInterval", 0)

@@ -24,13 +24,13 @@ from bondwork._chain.events import (
     decode_event,
 )
 from bondwork._chain.protocol import Claim, Lot, Parties, Release, Result, Selection, Task, Terms
-from tools.devchain import DevChain, Reverted
+from tools.devchain import DevChain, Receipt, Reverted
 
 CERTAIN = 2**128
 HOUR = 3600
 _SALTS_TRIED = 100_000
 _PARTIES = "(address,address,address)"
-_RELEASE = (
+RELEASE_TYPE = (
     "(bytes32,uint256,uint32,(bytes32,uint96)[],(bytes32,uint96,uint96,(bytes32,uint96,uint8))[])"
 )
 _E = TypeVar("_E")
@@ -88,7 +88,7 @@ def right_output(task: bytes) -> bytes:
 
 
 def release_id(domain: bytes, parties: Parties, release: Release) -> bytes:
-    return keccak(encode(["bytes32", _PARTIES, _RELEASE], [domain, parties, release]))
+    return keccak(encode(["bytes32", _PARTIES, RELEASE_TYPE], [domain, parties, release]))
 
 
 def chance(cost: int, wage: int, deposit: int) -> int:
@@ -126,11 +126,14 @@ class Driver:
 
     def send_data(self, sender: str, data: bytes, value: int = 0) -> list[Event]:
         try:
-            receipt = self.chain.send(sender, self.address, data, value)
+            receipt = self.transact(sender, data, value)
         except Reverted as error:
             raise Refused(error.data) from None
         self.gas.append(receipt.gas)
         return [decode_event(log) for source, log in receipt.logs if source == self.address.lower()]
+
+    def transact(self, sender: str, data: bytes, value: int) -> Receipt:
+        return self.chain.send(sender, self.address, data, value)
 
     def view(self, function: str, *args: object, sender: str | None = None) -> Any:
         answer = self.chain.call(self.address, ESCROW.encode_call(function, *args), sender)

@@ -48,11 +48,19 @@ def _network(words: list[str]) -> str | None:
     return next((name for name in names if name in _LOCAL_NETWORKS), None)
 
 
+def add_network(kind: str, url: str) -> None:
+    """Make the running node at `url` Brownie's network `local-KIND`."""
+    from brownie._config import CONFIG
+
+    name, settings = f"local-{kind}", {"port": urlsplit(url).port}
+    entry = {"id": name, "host": url, "cmd": kind, "cmd_settings": settings, "timeout": 120}
+    CONFIG.networks[name] = entry
+
+
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     use_npm_solc()
     from brownie._cli.__main__ import main as brownie
-    from brownie._config import CONFIG
 
     _drop_stale_build()
     testing = sys.argv[1:2] == ["test"]
@@ -61,10 +69,8 @@ def main() -> None:
     with ExitStack() as stack:
         if network := _network(sys.argv):
             kind = _LOCAL_NETWORKS[network]
-            url = stack.enter_context(stopped_chain(kind) if testing else local_node(kind))
-            settings = {"port": urlsplit(url).port}
-            entry = {"id": network, "host": url, "cmd": kind, "cmd_settings": settings}
-            CONFIG.networks[network] = {**entry, "timeout": 120}
+            chain = stopped_chain(kind) if testing else local_node(kind)
+            add_network(kind, stack.enter_context(chain))
         brownie()  # type: ignore[no-untyped-call]
 
 
