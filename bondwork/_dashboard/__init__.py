@@ -19,6 +19,7 @@ def export(escrow: Escrow, path: Path, confirmations: int = 0) -> None:
     feed = Feed(escrow, confirmations)
     feed.catch_up()
     try:
-        write_whole(path, render(feed.update()).encode())
+        # Through a link, and not in its place.
+        write_whole(path.resolve(), render(feed.update()).encode())
     except OSError as error:
         raise BondworkError(f"cannot write {path}: {error.strerror}") from None

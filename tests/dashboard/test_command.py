@@ -8,7 +8,10 @@ import pytest
 from playwright.sync_api import expect
 
 from bondwork._dashboard import export
+from bondwork._dashboard.feed import Feed
+from bondwork._dashboard.routes import application
 from bondwork._errors import BondworkError
+from bondwork._http.listen import listening
 from bondwork._local.node import free_port
 from bondwork._urls import session_for
 from tests.dashboard.provider import API_KEY, provider_for
@@ -24,7 +27,7 @@ def own_folder(tmp_path, monkeypatch):
 
 
 @contextmanager
-def dashboard(rpc, stage, port=0):
+def dashboard(rpc, stage, port):
     flags = ["--rpc", rpc, "--escrow", stage.escrow.address, "--port", str(port)]
     with subprocess.Popen([*COMMAND, *flags], stdout=subprocess.PIPE, text=True) as process:
         try:
@@ -34,12 +37,20 @@ def dashboard(rpc, stage, port=0):
     assert process.returncode == 0
 
 
+def served(stage, port=0):
+    """The routes alone, which start much sooner than a process."""
+    feed = Feed(stage.escrow, 0)
+    feed.catch_up()
+    return listening(application(feed, "127.0.0.1"), port=port)
+
+
 def test_the_page_follows_blocks_a_reorg_an_outage_and_a_restart(page, rpc, stage):
     status, notice, port = page.locator("#status"), page.locator("#notice"), free_port()
     requested = set()
     page.on("request", lambda request: requested.add(request.url.partition("?")[0]))
     batch = stage.submit([EVEN_ODDS] * 2)
     with provider_for(rpc) as provider, dashboard(provider.url, stage, port) as url:
+        assert url == f"http://127.0.0.1:{port}"
         page.goto(url)
         expect(status).to_have_text(f"Live · block {stage.node.block().number}")
         page.locator("#tasks").get_by_text("#1").click()
@@ -57,8 +68,8 @@ def test_the_page_follows_blocks_a_reorg_an_outage_and_a_restart(page, rpc, stag
         provider.refuses = lambda method, params: True
         expect(notice).to_contain_text("The node is not answering")
         stage.submit([EVEN_ODDS])
-        served = page.content() + session_for(url).get(f"{url}/data").text
-        assert API_KEY not in served and "127.0.0.1" not in served
+        text = page.content() + session_for(url).get(f"{url}/data").text
+        assert API_KEY not in text and "127.0.0.1" not in text
         expect(tile(page, "Tasks")).to_have_text("2")
         provider.refuses = lambda method, params: False
         expect(tile(page, "Tasks")).to_have_text("3")
@@ -68,14 +79,13 @@ def test_the_page_follows_blocks_a_reorg_an_outage_and_a_restart(page, rpc, stag
 
     expect(status).to_have_text("Disconnected")
     stage.submit([EVEN_ODDS])
-    with dashboard(rpc, stage, port):
+    with served(stage, port):
         expect(tile(page, "Tasks")).to_have_text("4")
     assert requested == {f"{url}/", f"{url}/data"}
 
 
-def test_the_server_is_local_and_read_only(rpc, stage):
-    with dashboard(rpc, stage) as url, session_for(url) as session:
-        assert url.startswith("http://127.0.0.1:")
+def test_the_routes_are_local_and_read_only(stage):
+    with served(stage) as url, session_for(url) as session:
         hosts = {"localhost:1": 200, "[::1]": 200, "[": 403, "": 403}
         hosts |= {"rebound.example": 403, "127.0.0.1.rebound.example:80": 403}
         for path in ("/", "/data"):

@@ -155,3 +155,20 @@ def test_many_tasks_are_paged_and_sorted_exactly(page, visit, stage):
     assert numbers(page) == by_budget[::-1][:20]
     page.get_by_role("button", name="Budget").click()
     assert numbers(page) == by_budget[:20]
+
+
+def test_a_brief_peak_is_drawn_and_does_not_last(page, visit, stage):
+    def idle():
+        stage.node.request("anvil_mine", 150)
+        stage.fund(stage.parties.client, 1)
+
+    idle()
+    stage.refund(stage.submit([story.EVEN_ODDS]))
+    idle()
+    page.set_viewport_size({"width": 360, "height": 740})
+    visit(stage)
+    outline = page.locator("#locked .area.escrowed").get_attribute("points")
+    corners = [tuple(map(float, corner.split(","))) for corner in outline.split()]
+    floor = max(y for _, y in corners)
+    raised = [x for x, y in corners if y < floor]
+    assert 0 < max(raised) - min(raised) <= 4

@@ -2,6 +2,7 @@
 
 const MARGIN = { top: 10, right: 6, bottom: 24 };
 const CHARACTER_WIDTH = 6.5;
+const STRIP_WIDTH = 4;
 
 const FUNDS = { free: "Free", escrowed: "Locked for wages and fees", staked: "Locked in deposits" };
 const AUDITS = { drawn: "Drawn", expected: "Expected", band: "± 2 standard deviations" };
@@ -15,22 +16,24 @@ function ticks(top, mostSteps) {
   return Array.from({ length: steps + 1 }, (_, index) => BigInt(index) * step);
 }
 
-/** At most one point for each pixel: the one of most `weight`, so that no peak is lost. */
+/**
+ * Pairs of a place and a point. Where a strip holds several points, the one of most `weight` fills
+ * it, so that no peak is lost, and the last one follows, so that no peak outlasts its strip.
+ */
 function thinned(points, x, weight) {
-  const best = new Map();
-  for (const point of points) {
-    const pixel = Math.round(x(point.x));
-    if (!best.has(pixel) || weight(point) >= weight(best.get(pixel))) best.set(pixel, point);
-  }
-  return [points[0], ...best.values(), points.at(-1)];
+  const strips = grouped(points, (point) => Math.floor(x(point.x) / STRIP_WIDTH));
+  return [...strips].flatMap(([strip, members]) => {
+    if (members.length === 1) return [[x(members[0].x), members[0]]];
+    const peak = members.reduce((best, point) => (weight(point) > weight(best) ? point : best));
+    const start = Math.max(strip * STRIP_WIDTH, x(points[0].x));
+    const end = Math.min((strip + 1) * STRIP_WIDTH, x(points.at(-1).x));
+    return [[start, peak], [end, members.at(-1)]];
+  });
 }
 
 /** The corners of a line that keeps each value until the next. */
-const stairs = (points, x, y) =>
-  points.flatMap((point, index) => [
-    `${x(point.x)},${y(points[Math.max(0, index - 1)])}`,
-    `${x(point.x)},${y(point)}`,
-  ]);
+const stairs = (placed, y) =>
+  placed.flatMap(([at, point], index) => [`${at},${y(placed[Math.max(0, index - 1)][1])}`, `${at},${y(point)}`]);
 
 const between = (upper, lower, name) =>
   svg("polygon", { class: `area ${name}`, points: [...upper, ...[...lower].reverse()].join(" ") });
@@ -115,9 +118,8 @@ function drawFunds() {
 /** Layers from the bottom up. A point holds the height of the top of each. */
 const stack = (points, names) => (x, y) => {
   const kept = thinned(points, x, (point) => point[names.at(-1)]);
-  const edge = (name) => stairs(kept, x, (point) => y(point[name]));
-  const areas = names.map((name, layer) => between(edge(name), edge(names[layer - 1] ?? "floor"), name));
-  return [...areas, line(edge(names.at(-1)), names.at(-1))];
+  const edge = (name) => stairs(kept, (point) => y(point[name]));
+  return names.map((name, layer) => between(edge(name), edge(names[layer - 1] ?? "floor"), name));
 };
 
 const fundsTip = ({ event }) => [
@@ -160,7 +162,7 @@ function drawAudits() {
     yLabel: count,
     marks(x, y) {
       const kept = thinned(points, x, (point) => point.x);
-      const path = (value) => kept.map((point) => `${x(point.x)},${y(Math.max(0, value(point)))}`);
+      const path = (value) => kept.map(([at, point]) => `${at},${y(Math.max(0, value(point)))}`);
       const edge = (side) => path((point) => point.expected + side * spread(point));
       return [between(edge(1), edge(-1), "band"), line(edge(0), "expected"), line(path((point) => point.drawn), "drawn")];
     },

@@ -44,7 +44,7 @@ const tile = (name, value, ...notes) =>
 function drawTiles() {
   const { tasks, events } = store;
   const { free = 0, escrowed = 0, staked = 0 } = events.at(-1)?.funds ?? {};
-  const open = tasks.filter(({ state }) => STATES[state].act).length;
+  const open = openTasks().length;
   const slashes = tasks.filter(({ state }) => state === "slashed");
   const taken = slashes.reduce((sum, task) => sum + BigInt(task.slashed), 0n);
   const others = tasks.filter(({ audit }) => audit && audit !== "drawn").length;

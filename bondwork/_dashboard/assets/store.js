@@ -20,6 +20,17 @@ const REASONS = { drawn: "Drawn", challenged: "Challenged", unrevealed: "Missed 
 const exported = JSON.parse(byId("data").textContent);
 const store = { epoch: "", status: null, events: [], tasks: [], parties: new Map() };
 
+function grouped(items, key) {
+  const groups = new Map();
+  for (const item of items) {
+    if (!groups.has(key(item))) groups.set(key(item), []);
+    groups.get(key(item)).push(item);
+  }
+  return groups;
+}
+
+const openTasks = () => store.tasks.filter(({ state }) => STATES[state].act);
+
 /** Takes in an update from the feed, and returns whether any row changed. */
 function absorb(update) {
   const fresh = update.epoch !== store.epoch;

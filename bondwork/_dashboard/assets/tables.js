@@ -133,11 +133,7 @@ function drawParties() {
 }
 
 function drawDeadlines() {
-  const waiting = new Map();
-  for (const task of store.tasks.filter(({ state }) => STATES[state].act)) {
-    if (!waiting.has(task.latest)) waiting.set(task.latest, []);
-    waiting.get(task.latest).push(task);
-  }
+  const waiting = grouped(openTasks(), (task) => task.latest);
   const rows = [...waiting.values()].sort(([a], [b]) => a.latest.deadline - b.latest.deadline);
   deadlineTable.set(rows, "Nothing is waiting on anyone.");
   const left = [...waiting.keys()].map(({ deadline }) => deadline - Math.floor(store.status.now));
