@@ -38,6 +38,8 @@ class Feed:
         self._lead = 0.0
         """How far the chain's clock is ahead of ours."""
         self._head = 0
+        self._complete = False
+        """Whether this epoch has caught up with the chain yet."""
         self._away_at = math.inf
         """When the node began, or will begin, to count as away."""
         self._lock = threading.Lock()
