@@ -10,6 +10,7 @@ from tests.dashboard.stage import Stage
 
 @pytest.fixture(scope="module")
 def rpc():
+    """Not the shared chain, since these tests move its clock and undo its blocks."""
     with local_node("anvil") as url:
         yield url
 
