@@ -22,14 +22,14 @@ _PROBE_PATH = "Probe.sol"
 # A pure function may not call out, so the call is disguised through a function pointer.
 _PROBE = f"""
 pragma solidity ^0.8.24;
-function _mark(uint256 number) view {{
-    assembly {{ pop(staticcall(gas(), add({_MARKS}, number), 0, 0, 0, 0)) }}
+function _mark(uint256 branch) view {{
+    assembly {{ pop(staticcall(gas(), add({_MARKS}, branch), 0, 0, 0, 0)) }}
 }}
-function _probe(bool answer, uint256 number) pure returns (bool) {{
+function _probe(bool answer, uint256 branch) pure returns (bool) {{
     function(uint256) view real = _mark;
     function(uint256) pure disguised;
     assembly {{ disguised := real }}
-    disguised(answer ? number : number + 1);
+    disguised(answer ? branch : branch + 1);
     return answer;
 }}
 """.encode()
