@@ -1,5 +1,6 @@
 """Outsourcing from Python, in the manner of `concurrent.futures`."""
 
+import atexit
 import secrets
 import threading
 import time
@@ -76,6 +77,8 @@ class Executor:
         self._closed = False
         self._resolver = threading.Thread(target=self._resolve, name="bondwork", daemon=True)
         self._resolver.start()
+        # A program that ends without `shutdown` should hear that it leaves tasks open.
+        atexit.register(self.shutdown, wait=False)
 
     def submit(self, program: _Program, input: bytes | str, /) -> Future[Result]:
         """Outsource one task. The future fails with `TaskFailed` if it ends with no output.
@@ -107,9 +110,12 @@ class Executor:
         Tasks that are left go on once any client runs with the same key. One that is not revealed
         in time is audited at the client's cost.
         """
-        was_closed, self._closed = self._closed, True
+        if self._closed:
+            return
+        self._closed = True
+        atexit.unregister(self.shutdown)
         try:
-            if wait and not was_closed:
+            if wait:
                 self._session.wait_for(lambda: not self._session.jobs.is_waiting())
         finally:
             self._session.close()
@@ -145,11 +151,17 @@ class Executor:
     def _results(self, job: str) -> Iterator[Result]:
         jobs = self._session.jobs
         for page in self._session.in_order(job):
-            jobs.collected(page)
-            for task in page:
-                if isinstance(outcome := jobs.outcome(task), TaskFailed):
-                    raise outcome
-                yield outcome
+            # What the caller never takes stays for `bondwork submit --resume`.
+            taken = []
+            try:
+                for task in page:
+                    outcome = jobs.outcome(task)
+                    taken.append(task)
+                    if isinstance(outcome, TaskFailed):
+                        raise outcome
+                    yield outcome
+            finally:
+                jobs.collected(taken)
 
     def _resolve(self) -> None:
         try:

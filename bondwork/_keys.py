@@ -48,8 +48,8 @@ def _unlock(path: Path, password_file: Path | None) -> LocalAccount:
     password = os.environ.get(_PASSWORD)
     if password_file:
         password = read_text(password_file, max_bytes=_MAX_FILE).partition("\n")[0]
-    # With none given, try the empty password of a local chain's keys before asking.
-    key = _decrypt(path, keystore, password or "")
+    # A local chain's keys have an empty password, whatever is set for others.
+    key = (password and _decrypt(path, keystore, password)) or _decrypt(path, keystore, "")
     if key is None and password is None:
         if not sys.stdin or not sys.stdin.isatty():
             raise BondworkError(f"{path} needs a password: give --password-file or set {_PASSWORD}")

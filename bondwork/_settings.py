@@ -135,6 +135,9 @@ def _read(setting: Setting, value: object, place: str) -> Any:
     values = value if setting.many and isinstance(value, list) else [value]
     if any(isinstance(item, bool | list | dict) for item in values):
         raise BondworkError(f"{place}: must be one {setting.metavar.lower()}")
+    # An empty host, for one, would mean every interface.
+    if not all(str(item).strip() for item in values):
+        raise BondworkError(f"{place}: is empty")
     try:
         found = [setting.read(str(item).strip()) for item in values]
     except argparse.ArgumentTypeError as error:

@@ -32,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     settings = settings_from(args)
-    host, port = settings.get("host") or "127.0.0.1", settings.get("port", _PORT)
+    host, port = settings.get("host", "127.0.0.1"), settings.get("port", _PORT)
     escrow = open_escrow(settings)
     pace = pace_of(settings, escrow.node)
     if args.export:

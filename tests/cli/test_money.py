@@ -61,6 +61,7 @@ def test_bad_requests_are_one_line_and_move_no_money(anvil, account):
         (("withdraw", "1"), "has only 0 ether free"),
         (("withdraw", "--to", "0x12"), "--to is not an address"),
         (("deploy", "--token", account.address), "is not an ERC-20"),
+        (("auditor", "--host", ""), "--host: is empty"),
         (("server",), "give --allow-auditor"),
         (("auditor", "--allow-function", "os.system"), "os.system is not installed"),
         (("auditor", "--port", anvil.rpartition(":")[2]), "cannot listen"),

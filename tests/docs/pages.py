@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from tests.commands import ROOT, await_text, background, shell_environment
 
 _BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-_KEEPS_RUNNING = re.compile(r"^bondwork (chain|server|auditor)\b", re.MULTILINE)
+_KEEPS_RUNNING = re.compile(r"^bondwork (chain|server|auditor|dashboard$)", re.MULTILINE)
 
 
 def blocks(page):

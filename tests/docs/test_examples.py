@@ -15,7 +15,7 @@ ON_THEIR_OWN = [
 
 def test_the_readme_walk_through_runs_as_written_and_so_do_the_pages_that_build_on_it(tmp_path):
     try:
-        for port in (8545, 8700, 8701):
+        for port in (8545, 8700, 8701, 8702):
             free_port(port)
     except BondworkError as error:
         pytest.skip(f"the walk-through needs its own ports: {error}")
