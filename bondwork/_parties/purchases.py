@@ -21,6 +21,7 @@ from bondwork._results import Receipt
 from bondwork._text import printable
 
 _FINISH = "finished = (SELECT last + 1 FROM turns)"
+_LEAST_PATIENCE = 300
 _WITHOUT_OUTPUT = {
     "refunded": "the server did not release it, and it was refunded",
     "void": "it was drawn for audit, the auditor stayed silent, and it was refunded",
@@ -132,7 +133,7 @@ class Purchases:
             "UPDATE tasks SET receipt = ? WHERE id = ? AND finished IS NULL", (receipt, task)
         ).rowcount:
             return
-        owed = Owed(ending, bought.deal, now + bought.deal.audit_window)
+        owed = Owed(ending, bought.deal, now + max(bought.deal.audit_window, _LEAST_PATIENCE))
         if revealing.stands(ending, bought.output):
             self._finish(task, bought.output, None)
         elif owed.sources:

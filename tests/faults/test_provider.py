@@ -1,0 +1,161 @@
+"""A provider that caps, throttles, repeats, forgets and garbles: no event is lost or used twice."""
+
+import json
+from itertools import count, cycle
+
+from bondwork._chain.events import AuditOpened, Released
+from tests.faults.proxy import sending
+from tests.faults.world import AUDITED, FEE, PAID, WAGE, results, until
+
+
+class Grudging:
+    """Caps a query at 500 blocks, answers 429, repeats logs new and old, and keeps no filter."""
+
+    def __init__(self):
+        self.capped, self.throttled, self.repeated = 0, 0, 0
+        self._requests, self._logs = count(1), []
+
+    def __call__(self, request):
+        if (number := next(self._requests)) % 7 == 0:
+            self.throttled += 1
+            return (429, b"slow down") if number % 2 else request.refuse("Rate limit exceeded")
+        if "filter" in request.method.lower():
+            return request.refuse("filter not found")
+        if request.method != "eth_getLogs":
+            return request.forward()
+        first, last = (int(request.params[0][end], 16) for end in ("fromBlock", "toBlock"))
+        if last - first >= 500:
+            self.capped += 1
+            return request.refuse("eth_getLogs is limited to a 500 block range")
+        logs = request.result()
+        self._logs += logs
+        self.repeated += len(self._logs)
+        return request.answer(result=logs[::-1] + self._logs)
+
+
+def test_a_grudging_provider(world):
+    for node in world.rpc.values():
+        node.fault = Grudging()
+    world.mine(600)
+    _, server = world.open()
+    # The client is held while the release sinks into a long stretch of blocks.
+    submitting = world.rpc["client"].trap(sending("submit"), after=True)
+    client = world.submit("one", "two", challenge=1)
+    submitting.wait()
+    world.mine(600)
+    submitting.let_through()
+
+    assert results(client) == [(b"ONE", "matched"), (b"TWO", "matched")]
+    releases = len(world.events(Released))
+    steps = {"submit": 1, "release": releases, "reveal": releases, "verdict": 2}
+    world.check(steps, wages=2 * WAGE, fees=2 * FEE)
+    for node in world.rpc.values():
+        assert node.fault.capped and node.fault.throttled and node.fault.repeated
+    assert "reorg" not in client.err + server.err
+
+
+def test_a_long_spell_of_429(world):
+    _, server = world.open()
+    world.rpc["server"].fault = lambda request: (429, b"")
+    client = world.submit()
+    until(lambda: "too busy" in server.err)
+    world.rpc["server"].heal()
+    assert results(client) == [(b"HELLO", "paid")]
+    world.check(PAID, wages=WAGE)
+
+
+def _without(field):
+    def garble(request):
+        result = request.result()
+        for item in result if isinstance(result, list) else [result]:
+            if isinstance(item, dict):
+                item.pop(field, None)
+        return request.answer(result=result)
+
+    return garble
+
+
+GARBLINGS = [
+    lambda request: request.answer(result={"number": 5}),
+    lambda request: request.answer(result=[None]),
+    lambda request: request.answer(result="junk"),
+    lambda request: request.answer(error=["junk"]),
+    lambda request: (200, b"<html>"),
+    lambda request: (200, json.dumps([1]).encode()),
+    *map(_without, ("hash", "blockNumber", "status", "baseFeePerGas")),
+]
+
+
+class Garbling:
+    """Spoils every third answer of each method, each time in the next way."""
+
+    def __init__(self):
+        self._faults = {}
+
+    def __call__(self, request):
+        if request.method not in self._faults:
+            sound = [type(request).forward] * 2
+            self._faults[request.method] = cycle([f for g in GARBLINGS for f in (g, *sound)])
+        if request.transaction:
+            return request.forward()
+        return next(self._faults[request.method])(request)
+
+
+def test_garbled_answers_stop_no_party(world):
+    world.settings["poll"] = 0.02
+    daemons = world.open()
+    started = world.rpc["client"].trap(sending("submit"))
+    client = world.submit(challenge=1)
+    started.wait()
+    for node in world.rpc.values():
+        node.fault = Garbling()
+    started.let_through()
+
+    assert results(client) == [(b"HELLO", "matched")]
+    assert all(party.is_running and "malformed" in party.err for party in daemons)
+    world.check(AUDITED, wages=WAGE, fees=FEE)
+
+
+def test_events_that_the_provider_left_out_are_read_again(world):
+    world.open()
+    auditor = world.commands[0]
+    node = world.rpc["auditor"]
+    node.fault = lambda r: r.answer(result=[]) if r.method == "eth_getLogs" else r.forward()
+    revealing = world.rpc["client"].trap(sending("reveal"))
+    client = world.submit(challenge=1)
+    revealing.wait()
+    node.let_turns_pass(2)
+    node.heal()
+    revealing.let_through()
+    world.wait_for(AuditOpened)
+
+    assert results(client) == [(b"HELLO", "matched")]
+    assert "do not follow from those before it" in auditor.err
+    world.check(AUDITED, wages=WAGE, fees=FEE)
+
+
+def test_a_node_that_falls_behind_costs_the_client_no_secret(world):
+    """By the clock the batch is overdue, and this node does not show it. But it is on the chain."""
+    world.open()
+    node, behind = world.rpc["client"], hex(world.node.block().number)
+    releasing = world.rpc["server"].trap(sending("release"))
+    client = world.submit(reveal_window=86_400)
+    releasing.wait()
+    client.kill()
+    releasing.let_through()
+    world.wait_for(Released)
+    world.idle(7200)
+
+    def lagging(request):
+        if request.params == ["latest", False]:
+            return request.answer(result=world.node.request(request.method, behind, False))
+        return None if request.transaction else request.forward()
+
+    node.fault = lagging
+    client = world.submit(reveal_window=86_400)
+    until(lambda: "reorg" in client.err)
+    node.let_turns_pass()
+    node.heal()
+
+    assert results(client) == [(b"HELLO", "paid")]
+    world.check({**PAID, "nothing": world.steps()["nothing"]}, wages=WAGE)
