@@ -54,7 +54,7 @@ $(BIN)/pip:
 
 .venv/%.stamp: requirements/%.txt pyproject.toml | $(BIN)/pip
 	@echo "Installing the Python packages of $<"
-	@$(INSTALL) --no-compile --no-deps --require-hashes --requirement $<
+	@$(INSTALL) --no-deps --require-hashes --requirement $<
 	@$(INSTALL) --no-deps --no-build-isolation --editable .
 	@touch $@
 
