@@ -4,20 +4,21 @@ import pytest
 
 from tests.faults.world import AUDITED, FEE, WAGE, results
 
-LOSSES = {
-    "connection cut": lambda request: None,
-    "gateway error": lambda request: (500, b"upstream failed"),
-    "timeout inside the node": lambda request: request.refuse("request timed out"),
-}
 
-
-@pytest.mark.parametrize("loss", LOSSES)
-def test_fund_submit_release_reveal_and_verdict(world, loss):
+@pytest.mark.parametrize(
+    "lose",
+    [
+        pytest.param(lambda request: None, id="connection cut"),
+        pytest.param(lambda request: (500, b"upstream failed"), id="gateway error"),
+        pytest.param(lambda r: r.refuse("request timed out"), id="timeout", marks=pytest.mark.deep),
+    ],
+)
+def test_fund_submit_release_reveal_and_verdict(world, lose):
     def fault(request):
         if request.method == "eth_getTransactionByHash":
             return request.answer(result=None)  # Another node behind the same URL.
         answer = request.forward()
-        return LOSSES[loss](request) if request.transaction else answer
+        return lose(request) if request.transaction else answer
 
     for proxy in world.rpc.values():
         proxy.fault = fault

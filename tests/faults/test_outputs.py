@@ -21,8 +21,13 @@ def only_outputs(answer):
 
 @pytest.mark.parametrize(
     "fault",
-    [withholding, only_outputs(None), only_outputs((200, b'{"outputs": {"zz": 5}}'))],
-    ids=["empty", "cut", "malformed"],
+    [
+        pytest.param(withholding, id="empty"),
+        pytest.param(only_outputs(None), id="cut", marks=pytest.mark.deep),
+        pytest.param(
+            only_outputs((200, b'{"outputs": {"zz": 5}}')), id="malformed", marks=pytest.mark.deep
+        ),
+    ],
 )
 def test_withheld(world, fault):
     world.open()

@@ -3,6 +3,8 @@
 import json
 from itertools import count, cycle
 
+import pytest
+
 from bondwork._chain.events import AuditOpened, Released
 from tests.faults.proxy import sending
 from tests.faults.world import AUDITED, FEE, PAID, WAGE, results, until
@@ -54,6 +56,7 @@ def test_a_grudging_provider(world):
     assert "reorg" not in client.err + server.err
 
 
+@pytest.mark.deep
 def test_a_long_spell_of_429(world):
     _, server = world.open()
     world.rpc["server"].fault = lambda request: (429, b"")

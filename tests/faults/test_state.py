@@ -97,7 +97,7 @@ DAMAGE = {
 }
 
 
-@pytest.mark.parametrize("role", ROLES)
+@pytest.mark.parametrize("role", [*ROLES[:2], pytest.param("auditor", marks=pytest.mark.deep)])
 def test_a_newer_or_damaged_database_is_refused(world, role):
     start = {
         "client": lambda: world.run("client", "submit", "--resume"),

@@ -75,7 +75,7 @@ def test_the_auditor_is_silent_on_a_drawn_audit(tmp_path):
         world.check({**PAID, "nothing": 1, "expireAudit": 1})
 
 
-@pytest.mark.parametrize("kind", ["anvil", "ganache"])
+@pytest.mark.parametrize("kind", [pytest.param("anvil", marks=pytest.mark.deep), "ganache"])
 def test_client_and_auditor_are_both_silent_as_real_time_passes(tmp_path, kind):
     with new_world(tmp_path, kind) as world:
         auditor, _ = world.auditor(), world.server(min_window=1)
