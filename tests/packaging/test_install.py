@@ -70,5 +70,6 @@ def test_the_wheel_runs_beside_the_current_web3(tmp_path):
 
 def test_a_git_url_runs_beside_the_web3_that_brownie_pins(tmp_path):
     environment = Environment(tmp_path)
-    environment.pip("install", f"bondwork[chain] @ git+{ROOT.as_uri()}", "web3==7.16.0")
+    url = ROOT.as_uri().replace("file://", "git+file://localhost")  # Older pips need a host.
+    environment.pip("install", f"bondwork[chain] @ {url}", "web3==7.16.0")
     assert environment.demo("--node", "anvil", "--token") == "7.16.0"
