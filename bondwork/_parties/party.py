@@ -84,6 +84,8 @@ class Party:
                 if landing.problem:
                     self._retries.failed(landing.action)
                     warn(f"{landing.action} {landing.problem}")
+            if self.wallet.pace.confirmations and self.is_sending() and self._is_idle():
+                warn("the chain makes no blocks, so nothing gets its --confirmations")
             self._trigger_timeouts()
             self._act()
 
