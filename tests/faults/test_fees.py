@@ -56,9 +56,7 @@ def test_mining_pauses_at_every_step(world):
 
 def test_the_market_passes_the_fee_before_it_is_mined(world):
     world.open()
-    trap = world.rpc["client"].trap(sending("submit"))
-    client = world.submit(replace_after=0.3)
-    trap.wait()
+    client, trap = world.submit_up_to("client", sending("submit"), replace_after=0.3)
     set_base_fee(world, 50 * GWEI)
     world.mine()
     trap.let_through()
@@ -102,6 +100,7 @@ def test_a_submit_that_is_replaced_from_outside_is_sent_anew(world):
     world.check({"nothing": 1, **PAID}, wages=WAGE)
 
 
+@pytest.mark.deep
 def test_a_fund_that_is_replaced_from_outside_says_so(world):
     world.automine(False)
     fund = world.run("client", "fund", 777)

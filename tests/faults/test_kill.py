@@ -124,7 +124,7 @@ def test_another_session_takes_over_from_the_one_that_leads(world):
     world.check({"submit": 2, "release": releases, "reveal": releases}, wages=2 * WAGE)
 
 
-@pytest.mark.parametrize("token", [False, True])
+@pytest.mark.parametrize("token", [False, pytest.param(True, marks=pytest.mark.deep)])
 def test_fund(tmp_path, token):
     with new_world(tmp_path, token=token) as world:
         fund, node = partial(world.run, "client", "fund", 777), world.rpc["client"]

@@ -56,9 +56,7 @@ def test_only_the_corrupt_output_is_challenged(world):
 
 def test_a_server_that_commits_to_rubbish_is_slashed(world):
     _, server = world.open()
-    releasing = world.rpc["server"].trap(estimating("release"))
-    client = world.submit()
-    releasing.wait()
+    client, _ = world.submit_up_to("server", estimating("release"))
     server.kill()
     world.query("server", "UPDATE tasks SET output = (SELECT input FROM works)")
     world.server()
@@ -80,6 +78,7 @@ def test_a_wrong_output_from_the_auditor_is_not_taken_either(world):
     world.check(AUDITED, wages=WAGE, fees=FEE)
 
 
+@pytest.mark.deep
 def test_the_wait_for_an_output_that_nobody_gives_ends(world):
     world.open()
     world.http["server"].fault, world.http["auditor"].fault = corrupting, withholding

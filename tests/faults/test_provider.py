@@ -90,28 +90,27 @@ GARBLINGS = [
 
 
 class Garbling:
-    """Spoils every third answer of each method, each time in the next way."""
+    """Spoils one answer of each method in `period`, each time in the next way."""
 
-    def __init__(self):
-        self._faults = {}
+    def __init__(self, period):
+        self._period, self._faults = period, {}
 
     def __call__(self, request):
         if request.method not in self._faults:
-            sound = [type(request).forward] * 2
+            sound = [type(request).forward] * (self._period - 1)
             self._faults[request.method] = cycle([f for g in GARBLINGS for f in (g, *sound)])
         if request.transaction:
             return request.forward()
         return next(self._faults[request.method])(request)
 
 
-def test_garbled_answers_stop_no_party(world):
+@pytest.mark.parametrize("period", [8, pytest.param(3, marks=pytest.mark.deep)])
+def test_garbled_answers_stop_no_party(world, period):
     world.settings["poll"] = 0.02
     daemons = world.open()
-    started = world.rpc["client"].trap(sending("submit"))
-    client = world.submit(challenge=1)
-    started.wait()
+    client, started = world.submit_up_to("client", sending("submit"), challenge=1)
     for node in world.rpc.values():
-        node.fault = Garbling()
+        node.fault = Garbling(period)
     started.let_through()
 
     assert results(client) == [(b"HELLO", "matched")]
@@ -124,9 +123,7 @@ def test_events_that_the_provider_left_out_are_read_again(world):
     auditor = world.commands[0]
     node = world.rpc["auditor"]
     node.fault = lambda r: r.answer(result=[]) if r.method == "eth_getLogs" else r.forward()
-    revealing = world.rpc["client"].trap(sending("reveal"))
-    client = world.submit(challenge=1)
-    revealing.wait()
+    client, revealing = world.submit_up_to("client", sending("reveal"), challenge=1)
     node.let_turns_pass(2)
     node.heal()
     revealing.let_through()
@@ -141,9 +138,7 @@ def test_a_node_that_falls_behind_costs_the_client_no_secret(world):
     """By the clock the batch is overdue, and this node does not show it. But it is on the chain."""
     world.open()
     node, behind = world.rpc["client"], hex(world.node.block().number)
-    releasing = world.rpc["server"].trap(sending("release"))
-    client = world.submit(reveal_window=86_400)
-    releasing.wait()
+    client, releasing = world.submit_up_to("server", sending("release"), reveal_window=86_400)
     client.kill()
     releasing.let_through()
     world.wait_for(Released)

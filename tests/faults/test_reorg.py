@@ -54,6 +54,7 @@ def test_a_shallow_reorg_removes_a_submit(world):
     world.wait_for(Submitted)
     world.mine(DEPTH - 1)
     let_all_act(world)
+    until(lambda: "the chain makes no blocks" in client.err)
     assert not any(map(asking(INPUTS), world.http["server"].requests))
     reorg(DEPTH + 1)
 
@@ -100,7 +101,7 @@ def test_a_shallow_reorg_removes_a_release(world):
     world.check(PAID, wages=WAGE)
 
 
-@pytest.mark.parametrize("leak", [estimating, sending])
+@pytest.mark.parametrize("leak", [estimating, pytest.param(sending, marks=pytest.mark.deep)])
 def test_a_lot_whose_secret_leaked_before_a_deep_reorg_is_challenged(world, leak):
     revealing = world.rpc["client"].trap(leak("reveal"), after=True)
     client, reorg = release(world)

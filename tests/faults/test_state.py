@@ -34,9 +34,14 @@ def layout(path):
 def test_version_1_is_pinned(world):
     """If this fails, users' state no longer fits: raise the version and migrate from version 1."""
     world.open()
-    releasing = world.rpc["server"].trap(sending("release"))
-    client = world.submit(release_window=1001, reveal_window=1002, audit_window=1003, max_lot=4)
-    releasing.wait()
+    client, releasing = world.submit_up_to(
+        "server",
+        sending("release"),
+        release_window=1001,
+        reveal_window=1002,
+        audit_window=1003,
+        max_lot=4,
+    )
     outbox = world.wallets["server"].folder / "outbox.sqlite"
     with closing(sqlite3.connect(outbox)) as database:
         ((lane, flight),) = database.execute("SELECT lane, flight FROM flights")

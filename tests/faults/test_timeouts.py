@@ -30,12 +30,10 @@ def check_after_nudges(world, steps, **money):
 
 def test_the_server_never_releases(world):
     _, server = world.open()
-    releasing = world.rpc["server"].trap(estimating("release"))
-    client = world.submit()
-    releasing.wait()
+    client, _ = world.submit_up_to("server", estimating("release"))
     server.kill()
     world.idle(HOUR - 300)
-    world.rpc["client"].let_turns_pass(15)
+    world.rpc["client"].let_turns_pass(25)
     assert world.steps() == {"submit": 1}
     world.idle(600)
 
@@ -45,9 +43,7 @@ def test_the_server_never_releases(world):
 
 def test_the_client_never_reveals(world):
     world.open()
-    revealing = world.rpc["client"].trap(estimating("reveal"))
-    client = world.submit()
-    revealing.wait()
+    client, _ = world.submit_up_to("client", estimating("reveal"))
     client.kill()
     world.idle(HOUR + 1)
     world.wait_for(AuditClosed)
@@ -62,9 +58,7 @@ def test_the_auditor_is_silent_on_a_drawn_audit(tmp_path):
     with new_world(tmp_path, server_fund=1) as world:
         auditor = world.auditor(base_price=1)
         server = world.server(base_price=10**15)
-        revealing = world.rpc["client"].trap(sending("reveal"))
-        client = world.submit()
-        revealing.wait()
+        client, revealing = world.submit_up_to("client", sending("reveal"))
         auditor.kill()
         server.kill()
         revealing.let_through()
@@ -79,9 +73,9 @@ def test_the_auditor_is_silent_on_a_drawn_audit(tmp_path):
 def test_client_and_auditor_are_both_silent_as_real_time_passes(tmp_path, kind):
     with new_world(tmp_path, kind) as world:
         auditor, _ = world.auditor(), world.server(min_window=1)
-        releasing = world.rpc["server"].trap(estimating("release"))
-        client = world.submit(reveal_window=1, audit_window=1)
-        releasing.wait()
+        client, releasing = world.submit_up_to(
+            "server", estimating("release"), reveal_window=1, audit_window=1
+        )
         client.kill()
         auditor.kill()
         releasing.let_through()
@@ -95,9 +89,7 @@ def test_client_and_auditor_are_both_silent_as_real_time_passes(tmp_path, kind):
 
 def test_a_batch_that_missed_its_deadline_unsent_is_made_anew(world):
     world.open()
-    trap = world.rpc["client"].trap(estimating("submit"))
-    client = world.submit()
-    trap.wait()
+    client, _ = world.submit_up_to("client", estimating("submit"))
     client.kill()
     (old,) = world.query("client", "SELECT secret FROM tasks")
     world.idle(HOUR + 1)

@@ -3,6 +3,8 @@
 import os
 import signal
 
+import pytest
+
 from bondwork._chain.events import AuditClosed, Released
 from bondwork._work.execute import execute
 from bondwork._work.spec import carries_data
@@ -61,6 +63,7 @@ def test_a_task_that_always_kills_the_servers_worker_holds_up_no_other(world):
     world.check({**PAID, "submit": 2, "nothing": 1, "refund": 1}, wages=WAGE)
 
 
+@pytest.mark.deep
 def test_a_slow_task_does_not_make_others_miss_their_deadline(world, gate):
     world.auditor()
     world.server(policy="static", workers=2)

@@ -52,7 +52,7 @@ def new_world(folder, kind="anvil", flags=(), **options):
 class World:
     def __init__(self, folder, url, stack, token=False, server_fund=FUND):
         self.folder, self.node, self.commands = folder, Node(url), []
-        self.settings = {"state_dir": folder / "state", "poll": 0.1}
+        self.settings = {"state_dir": folder / "state", "poll": 0.05}
         """What every command gets."""
         self.rpc = {role: stack.enter_context(closing(Proxy(lambda: url))) for role in ROLES}
         self.http = {role: stack.enter_context(closing(Proxy())) for role in ROLES[1:]}
@@ -110,6 +110,13 @@ class World:
             if not files[-1].exists():
                 files[-1].write_text(text)
         return self.run("client", "submit", program, *files, "--json", **self.peers, **settings)
+
+    def submit_up_to(self, role, step, *inputs, **settings):
+        """Start a job, and hold `role` at `step`. Returns the client and the trap."""
+        trap = self.rpc[role].trap(step)
+        client = self.submit(*inputs, **settings)
+        trap.wait()
+        return client, trap
 
     @property
     def peers(self):
