@@ -92,7 +92,7 @@ class Recorder:
         request = DevChain.request
 
         def traced(chain: DevChain, method: str, *params: object) -> Any:
-            if method in ("eth_call", "eth_sendTransactionSync"):
+            if method in ("eth_call", "eth_sendTransaction"):
                 tracer = {"tracer": "prestateTracer"}
                 touched = request(chain, "debug_traceCall", params[0], "latest", tracer)
                 self._taken |= {int(address, 16) - _MARKS for address in touched}

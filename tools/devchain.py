@@ -47,6 +47,9 @@ def stopped_chain(kind: str, flags: Sequence[str] = ()) -> Iterator[str]:
         if kind == "anvil":
             with closing(DevChain(url)) as chain:
                 chain.request("anvil_setBlockTimestampInterval", 0)
+                # Left to itself Anvil mines in the background, and under load about one send in
+                # a thousand among snapshots and reverts is never confirmed.
+                chain.mine_unasked(False)
         yield url
 
 
@@ -76,11 +79,10 @@ class DevChain:
         call = {"from": sender, "data": to_hex(data), "value": hex(value), "gas": hex(GAS_LIMIT)}
         if to:
             call["to"] = to
+        sent = self.request("eth_sendTransaction", call)
         if self.is_anvil:
-            receipt = self.request("eth_sendTransactionSync", call)
-        else:
-            sent = self.request("eth_sendTransaction", call)
-            receipt = self.request("eth_getTransactionReceipt", sent)
+            self.request("evm_mine")
+        receipt = self.request("eth_getTransactionReceipt", sent)
         if not int(receipt["status"], 16):
             # A receipt gives no reason. State and time are as they were, so a call finds it.
             try:
@@ -105,6 +107,11 @@ class DevChain:
 
     def warp(self, timestamp: int) -> None:
         self.request("evm_mine", timestamp)
+
+    def mine_unasked(self, on: bool) -> None:
+        """For transactions that do not go through `send`. Ganache always does."""
+        if self.is_anvil:
+            self.request("evm_setAutomine", on)
 
     def set_code(self, address: str, code: bytes) -> None:
         method = "anvil_setCode" if self.is_anvil else "evm_setAccountCode"

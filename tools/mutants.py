@@ -5,6 +5,7 @@ cannot change behaviour are listed, with reasons, in tests/contracts/equivalent_
 """
 
 import argparse
+import json
 import sys
 import time
 import tomllib
@@ -18,13 +19,15 @@ from tools.solidity import ROOT, CompileError, Compiler, compiler
 from tools.suite import SUBJECTS, SUBSTITUTES, harness_sources, product_sources, run_suite
 
 EQUIVALENT = ROOT / "tests/contracts/equivalent_mutants.toml"
+LAST_FATES = ROOT / "build/mutants.json"
+"""Only decides which test is tried first."""
 
 
 class Hunt:
     """A pytest plugin that replaces one run of the tests by a run for each mutant."""
 
-    def __init__(self, solc: Compiler, mutants: list[Mutant]) -> None:
-        self._solc, self._mutants = solc, mutants
+    def __init__(self, solc: Compiler, mutants: list[Mutant], last: dict[str, str]) -> None:
+        self._solc, self._mutants, self._last = solc, mutants, last
         self._sources = product_sources() | harness_sources()
         self._seconds: dict[pytest.Item, float] = {}
         self._kills: dict[str, Counter[pytest.Item]] = defaultdict(Counter)
@@ -56,14 +59,22 @@ class Hunt:
         needed = {SUBJECTS[name] for name in names} | {mutant.place.path}
         try:
             bytecode = self._solc.bytecode({path: mutated[path] for path in needed}, names)
-        except CompileError:
-            return "does not compile"
+        except CompileError as error:
+            if not str(error).startswith("TypeError"):
+                raise
+            return "not valid Solidity"
         session.config.stash[SUBSTITUTES] = bytecode
-        # First the tests that have killed in this function, then the quick ones.
-        kills = self._kills[mutant.place.function]
-        order = sorted(session.items, key=lambda item: (-kills[item], self._seconds[item]))
+        # First its last killer, then the tests that have killed in its function, then quick ones.
+        last, kills = self._last.get(mutant.name), self._kills[mutant.place.function]
+        order = sorted(
+            session.items,
+            key=lambda item: (f"killed by {item.name}" != last, -kills[item], self._seconds[item]),
+        )
         if not (killer := self._first_failure(order)):
             return "survived"
+        # A failure that does not repeat is the machine's, and proves nothing of the mutant.
+        if not self._first_failure([killer]):
+            pytest.exit(f"{killer.nodeid} is flaky: it failed once on {mutant.name}", returncode=1)
         kills[killer] += 1
         return f"killed by {killer.name}"
 
@@ -95,14 +106,16 @@ def main() -> None:
     def chosen(name: str) -> bool:
         return any(part in name for part in parts)
 
+    last = json.loads(LAST_FATES.read_text())["fates"] if LAST_FATES.exists() else {}
     sources = product_sources()
     with compiler() as solc:
         mutants = [m for m in find_mutants(sources, solc.function_nodes(sources)) if chosen(m.name)]
         if not mutants:
             sys.exit("no mutant has such a name")
-        if run_suite(hunt := Hunt(solc, mutants)):
+        if run_suite(hunt := Hunt(solc, mutants, last)):
             sys.exit("the mutants could not be tried")
 
+    LAST_FATES.write_text(json.dumps({"version": 1, "fates": last | hunt.fates}, indent=1))
     counts = Counter(fate.partition(" by ")[0] for fate in hunt.fates.values())
     print(f"{len(mutants)} mutants: {', '.join(f'{n} {fate}' for fate, n in counts.items())}")
     equivalent = set(filter(chosen, tomllib.loads(EQUIVALENT.read_text())))

@@ -9,6 +9,13 @@ from eth_hash.auto import keccak
 pytestmark = pytest.mark.tooling
 
 
+@pytest.fixture(autouse=True)
+def mining(chain):
+    chain.mine_unasked(True)
+    yield
+    chain.mine_unasked(False)
+
+
 def hashed(types, *values):
     return keccak(encode(types, values))
 
