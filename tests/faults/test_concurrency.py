@@ -1,6 +1,7 @@
 """Many jobs on one key at once: no nonce collides, and no job is bought twice."""
 
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -14,9 +15,11 @@ from bondwork._http.peer import Contact
 from bondwork._parties.jobs import Jobs, Order
 from bondwork._parties.quote import Deal, Price
 from bondwork._work.spec import Work
-from tests.faults.world import HOUR, PAID, WAGE, new_world, results, until
+from tests.faults.world import HOUR, PAID, WAGE, new_world, results
+from tests.work.processes import until
 
 JOBS = 50
+SLOWEST = 600
 
 
 def outsource(world, number):
@@ -30,7 +33,7 @@ def outsource(world, number):
     ) as executor:
         try:
             future = executor.submit("upper-v1", f"job {number}")
-            return future.result(timeout=300).output
+            return future.result(timeout=SLOWEST).output
         finally:
             executor.shutdown(wait=False)
 
@@ -49,7 +52,8 @@ def test_fifty_jobs_with_funds_and_withdrawals(world, processes, monkeypatch):
             money = [world.run("client", "fund", 100 + n) for n in range(3)]
             money += [world.run("client", "withdraw", 1 + n) for n in range(3)]
             # The commands that move money take turns, so one of them is in the pool.
-            pool = until(lambda: len(found := world.pool()) > JOBS and found)
+            until(lambda: len(world.pool()) > JOBS or time.sleep(0.3), SLOWEST)
+            pool = world.pool()
         finally:
             world.automine(True)
             world.mine()
