@@ -35,6 +35,8 @@ class Hunt:
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_runtestloop(self, session: pytest.Session) -> bool:
+        if session.testsfailed:
+            pytest.exit("some tests could not be collected", returncode=1)
         # Failures are expected by the hundred, and describing one takes longer than finding it.
         session.config.option.tbstyle = "native"
         self._require_a_pass(session)
