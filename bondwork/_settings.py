@@ -4,7 +4,6 @@ A setting `max-fee` is the flag `--max-fee`, the variable `BONDWORK_MAX_FEE`, an
 at the top of the file or in the table of a role.
 """
 
-import argparse
 import difflib
 import os
 import re
@@ -15,9 +14,10 @@ from typing import Any, NamedTuple
 
 from allocator._limits import MAX_TASKS
 from allocator._policies import POLICY_NAMES
-from bondwork._cli.values import amount, amount_or_zero, choice, number, size, whole
+from bondwork._amounts import parse_amount
 from bondwork._errors import BondworkError
 from bondwork._files.text import read_text
+from bondwork._values import amount, choice, number, size, whole
 from bondwork._work import spec
 
 ROLES = ("client", "server", "auditor")
@@ -67,8 +67,8 @@ SETTINGS = {
     "release-window": Setting(_WINDOW, "SECONDS", "for the server to release (default: 3600)"),
     "reveal-window": Setting(_WINDOW, "SECONDS", "for you to reveal after that (default: 3600)"),
     "audit-window": Setting(_WINDOW, "SECONDS", "for the auditor's verdict (default: 3600)"),
-    "base-price": Setting(amount_or_zero, "AMOUNT", "the price of a task before its fuel"),
-    "fuel-price": Setting(amount_or_zero, "AMOUNT", "the price of a million units of fuel"),
+    "base-price": Setting(parse_amount, "AMOUNT", "the price of a task before its fuel"),
+    "fuel-price": Setting(parse_amount, "AMOUNT", "the price of a million units of fuel"),
     "max-fuel": Setting(whole(1, spec.MAX_FUEL), "N", "the most fuel for a task (default: 1e11)"),
     "max-memory": Setting(size(spec.PAGE, spec.MAX_MEMORY), "SIZE", "the most memory (1 GiB)"),
     "max-input": Setting(size(0, spec.MAX_INPUT), "SIZE", "the largest input (default: 16 MiB)"),
@@ -140,7 +140,7 @@ def _read(setting: Setting, value: object, place: str) -> Any:
         raise BondworkError(f"{place}: is empty")
     try:
         found = [setting.read(str(item).strip()) for item in values]
-    except argparse.ArgumentTypeError as error:
+    except BondworkError as error:
         raise BondworkError(f"{place}: {error}") from None
     return found if setting.many else found[0]
 

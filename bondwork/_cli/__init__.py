@@ -10,8 +10,9 @@ import os
 import signal
 import sqlite3
 import sys
-from collections.abc import Sequence
-from typing import NoReturn
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NoReturn
 
 from bondwork._errors import BondworkError
 from bondwork._text import printable
@@ -44,8 +45,21 @@ class _Parser(argparse.ArgumentParser):
             allow_abbrev=False,
         )
 
+    def add_argument(self, *names: Any, **options: Any) -> argparse.Action:
+        if "type" in options:
+            options["type"] = partial(_read_flag, options["type"])
+        return super().add_argument(*names, **options)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {printable(message)} (see --help)\n")
+
+
+def _read_flag(read: Callable[[str], object], text: str) -> object:
+    """Have argparse name the flag whose value a reader refuses."""
+    try:
+        return read(text)
+    except BondworkError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 class _Version(argparse.Action):

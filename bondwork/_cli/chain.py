@@ -14,13 +14,13 @@ from pathlib import Path
 from eth_account import Account
 
 from bondwork._chain.node import Node
-from bondwork._cli import values
 from bondwork._connect import DEFAULT_PORT
 from bondwork._keys import load_account
 from bondwork._local.faucet import ETHER, give
 from bondwork._local.node import KINDS, local_node
 from bondwork._settings import ROLES, Settings
 from bondwork._text import table
+from bondwork._values import whole
 
 EXAMPLE = "bondwork chain --node anvil --block-time 2"
 _COINS = 1000
@@ -29,10 +29,10 @@ _COINS = 1000
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--node", choices=KINDS, default=KINDS[0], help="the node to run (default: ganache)")
-    add("--port", type=values.whole(0, 65535), default=DEFAULT_PORT, help="(8545; 0 is any free)")
+    add("--port", type=whole(0, 65535), default=DEFAULT_PORT, help="(8545; 0 is any free)")
     add(
         "--block-time",
-        type=values.whole(1, 600),
+        type=whole(1, 600),
         default=0,
         metavar="SECONDS",
         help="mine at this interval, as --confirmations needs (default: for each transaction)",

@@ -12,28 +12,28 @@ from pathlib import Path
 
 from allocator._limits import MAX_TASKS
 from allocator._policies import POLICY_NAMES
-from bondwork._cli import values
 from bondwork._cli.options import add_json, print_json
 from bondwork._cli.progress import ProgressLine
 from bondwork._demo.run import play
 from bondwork._demo.scenario import MAX_DEMO_TASKS, Options, Scenario
 from bondwork._errors import BondworkError
 from bondwork._local.node import KINDS, local_node
+from bondwork._values import number, whole
 
 EXAMPLE = "bondwork demo --policy parallel --tasks 40 --cheat 0.5"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add, whole = parser.add_argument, values.whole
+    add = parser.add_argument
     add("--policy", choices=POLICY_NAMES, help="how the server releases (default: %(default)s)")
     add("--tasks", type=whole(1, MAX_DEMO_TASKS), metavar="N", help="in all (%(default)s)")
     add("--clients", type=whole(1, 20), metavar="N", help="who share the tasks (3)")
-    add("--cheat", type=values.number(0, 1), metavar="RATE", help="the share of tasks skipped (0)")
+    add("--cheat", type=number(0, 1), metavar="RATE", help="the share of tasks skipped (0)")
     add("--seed", type=whole(0, 2**64), metavar="N", help="for the tasks and the cheating (0)")
     add("--max-lot", type=whole(1, MAX_TASKS), metavar="N", help="tasks to a lot (1; shared: 128)")
     add(
         "--budget-ratio",
-        type=values.number(0, 100),
+        type=number(0, 100),
         metavar="X",
         help="each task's budget over its cost (default: %(default)s)",
     )

@@ -5,8 +5,7 @@ A client's balance pays for tasks, and a server's backs its deposits.
 
 import argparse
 
-from bondwork._cli import values
-from bondwork._cli.options import SENDING, add_key_role, add_settings, settings_from
+from bondwork._cli.options import AMOUNT_HELP, SENDING, add_key_role, add_settings, settings_from
 from bondwork._connect import connect
 from bondwork._text import printable
 
@@ -14,7 +13,7 @@ EXAMPLE = "bondwork fund 0.5ether --keystore local/client.json"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("amount", metavar="AMOUNT", help=values.ASSET_AMOUNT_HELP)
+    parser.add_argument("amount", metavar="AMOUNT", help=AMOUNT_HELP)
     add_key_role(parser)
     add_settings(parser, ("rpc", "escrow", *SENDING))
 

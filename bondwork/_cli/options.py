@@ -1,4 +1,4 @@
-"""Settings as flags."""
+"""The flags that several commands share."""
 
 import argparse
 import json
@@ -9,6 +9,7 @@ from bondwork._settings import ROLES, SETTINGS, Settings
 
 KEY = ("keystore", "password-file", "state-dir")
 SENDING = (*KEY, "poll", "replace-after", "max-fee")
+AMOUNT_HELP = "such as 0.5ether, 30gwei or, for a token, 12.5tokens; a bare number is in wei"
 
 
 def add_settings(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
@@ -34,6 +35,14 @@ def settings_from(args: argparse.Namespace, role: str | None = None) -> Settings
 
 def add_key_role(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--role", choices=ROLES, help="use this role's table of the TOML file")
+
+
+def add_encoding(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--encoding",
+        metavar="NAME",
+        help="the file's code page, such as cp1251, if it is not Unicode or Western European",
+    )
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:

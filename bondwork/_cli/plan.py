@@ -12,14 +12,13 @@ from decimal import Decimal
 from pathlib import Path
 
 from allocator._limits import MAX_TASKS
-from bondwork._cli import values
-from bondwork._errors import BondworkError
+from bondwork._cli.options import add_encoding
 from bondwork._files.numbers import read_number
-from bondwork._files.text import add_encoding_flag
 from bondwork._plan import render
 from bondwork._plan.money import Amount, checked
 from bondwork._plan.report import Report
 from bondwork._plan.taskfile import read_request
+from bondwork._values import whole
 
 EXAMPLE = """\
 bondwork plan examples/tasks.csv --deposit 600
@@ -27,11 +26,8 @@ bondwork plan examples/tasks.csv --deposit 400 --max-lot 3 --json"""
 
 
 def _fund(text: str) -> Amount:
-    try:
-        number, unit = read_number(text, {".": "."})
-        return checked(Decimal(number), unit)
-    except BondworkError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
+    number, unit = read_number(text, {".": "."})
+    return checked(Decimal(number), unit)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -45,13 +41,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--max-lot",
-        type=values.whole(1, 10**9),
+        type=whole(1, 10**9),
         default=1,
         metavar="N",
         help="the most tasks of a client that may share one deposit "
         f"(default: 1; no lot exceeds the escrow's {MAX_TASKS})",
     )
-    add_encoding_flag(parser)
+    add_encoding(parser)
     output = parser.add_mutually_exclusive_group()
     output.add_argument("--json", action="store_true", help="print one JSON object")
     output.add_argument("--csv", action="store_true", help="print one CSV row a task")

@@ -5,7 +5,6 @@ time: τ, the mean gap between arrivals, or seconds with --trace. No chain is ne
 """
 
 import argparse
-import json
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -16,11 +15,11 @@ from allocator._metrics import Summary, simulate
 from allocator._policies import POLICY_NAMES, Parallel, make_policy
 from allocator._simulator import Terms
 from allocator._workload import Arrival, Workload
-from bondwork._cli.values import number, whole
+from bondwork._cli.options import add_encoding, add_json, print_json
 from bondwork._errors import BondworkError
-from bondwork._files.text import add_encoding_flag
 from bondwork._simulation.report import as_json, as_table
 from bondwork._simulation.traces import read_trace
+from bondwork._values import number, whole
 
 EXAMPLE = """\
 bondwork simulate --policy all
@@ -102,8 +101,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="replay a Standard Workload Format file, or a CSV with the columns arrival, cost and "
         "(optionally) client",
     )
-    add_encoding_flag(parser)
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    add_encoding(parser)
+    add_json(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -142,7 +141,10 @@ def run(args: argparse.Namespace) -> None:
         "time_unit": "s" if args.trace else "τ",
         "skipped": skipped,
     }
-    print(_json(summaries, setting, args) if args.json else _text(summaries, setting))
+    if args.json:
+        print_json(policy=args.policy, **setting, **_results(summaries, args))
+    else:
+        print(_text(summaries, setting))
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -189,7 +191,7 @@ def _max_lot(policy: str, args: argparse.Namespace) -> int:
     return (args.max_lot or defaults[policy]) if policy in defaults else 1
 
 
-def _json(summaries: dict[str, Summary], setting: dict[str, Any], args: argparse.Namespace) -> str:
+def _results(summaries: dict[str, Summary], args: argparse.Namespace) -> dict[str, Any]:
     results = {
         name: {
             **({"alpha": args.alpha, "beta": args.beta} if name == "parallel" else {}),
@@ -198,8 +200,7 @@ def _json(summaries: dict[str, Summary], setting: dict[str, Any], args: argparse
         }
         for name, summary in summaries.items()
     }
-    body = {"policies": results} if args.policy == "all" else results[args.policy]
-    return json.dumps({"version": 1, "policy": args.policy, **setting, **body}, indent=2)
+    return {"policies": results} if args.policy == "all" else results[args.policy]
 
 
 def _text(summaries: dict[str, Summary], setting: dict[str, Any]) -> str:

@@ -8,11 +8,11 @@ import argparse
 import json
 from pathlib import Path
 
-from bondwork._cli import values
 from bondwork._errors import BondworkError
 from bondwork._simulation.report import as_json
 from bondwork._simulation.studies import STUDIES, Curve, Study, run_study
 from bondwork._text import printable
+from bondwork._values import whole
 
 EXAMPLE = "bondwork studies --out studies\nbondwork studies --groups 1000 --format svg"
 
@@ -27,14 +27,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--groups",
-        type=values.whole(2, 10_000),
+        type=whole(2, 10_000),
         default=50,
         metavar="N",
         help="groups of 100 tasks at each point; more are slower and less noisy (default: 50)",
     )
     parser.add_argument(
         "--seed",
-        type=values.whole(0, 2**64 - 1),
+        type=whole(0, 2**64 - 1),
         default=0,
         metavar="N",
         help="the same seed gives the same figures (default: 0)",

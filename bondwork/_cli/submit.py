@@ -15,10 +15,16 @@ from hashlib import sha256
 from pathlib import Path
 
 from bondwork._cli import collect
-from bondwork._cli.options import SENDING, add_json, add_settings, print_json, settings_from
+from bondwork._cli.options import (
+    SENDING,
+    add_encoding,
+    add_json,
+    add_settings,
+    print_json,
+    settings_from,
+)
 from bondwork._connect import WISHES, ask_quote, connect, limits_of
 from bondwork._errors import BondworkError
-from bondwork._files.text import add_encoding_flag
 from bondwork._jobfile import Line, read_job, read_limited, read_program
 from bondwork._parties.jobs import Order
 from bondwork._parties.quote import Quote
@@ -38,7 +44,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("program", metavar="PROGRAM", nargs="?", help="a .wasm file, or a name such as primes-v1")
     add("inputs", metavar="INPUT", nargs="*", type=Path, help="one file for each task")
     add("--job", metavar="FILE", type=Path, help="a CSV of program, input[, output, fuel] instead")
-    add_encoding_flag(parser)
+    add_encoding(parser)
     add("--out", metavar="DIR", type=Path, default=Path("out"), help="for INPUT.out (default: out)")
     add("--detach", action="store_true", help="leave once the server has the inputs")
     add("--resume", metavar="JOB", nargs="?", const="", help="finish this job, or all of them")

@@ -6,8 +6,7 @@ What is locked in open tasks stays: `bondwork status` shows it.
 import argparse
 
 from bondwork._chain.escrow import checked_address
-from bondwork._cli import values
-from bondwork._cli.options import SENDING, add_key_role, add_settings, settings_from
+from bondwork._cli.options import AMOUNT_HELP, SENDING, add_key_role, add_settings, settings_from
 from bondwork._connect import connect
 from bondwork._errors import BondworkError
 from bondwork._text import printable
@@ -16,9 +15,7 @@ EXAMPLE = "bondwork withdraw --keystore local/client.json"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "amount", metavar="AMOUNT", nargs="?", help=f"{values.ASSET_AMOUNT_HELP} (default: all)"
-    )
+    parser.add_argument("amount", metavar="AMOUNT", nargs="?", help=f"{AMOUNT_HELP} (default: all)")
     parser.add_argument("--to", metavar="ADDRESS", help="the receiver (default: the key itself)")
     add_key_role(parser)
     add_settings(parser, ("rpc", "escrow", *SENDING))

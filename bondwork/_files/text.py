@@ -1,6 +1,5 @@
 """Text as people save it."""
 
-import argparse
 import codecs
 import logging
 import os
@@ -27,15 +26,6 @@ _NOT_TEXT = {
 }
 # What other code pages turn into when read as Windows-1252: stray symbols, or runs of accents.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0À-ÏÑ-ÖØ-Üß-ïñ-öø-üœ\u2018’“”–—…€°]|[À-ÿ]{3}")
-
-
-def add_encoding_flag(parser: argparse.ArgumentParser) -> None:
-    """Add the `--encoding` flag that the errors of `read_text` point to."""
-    parser.add_argument(
-        "--encoding",
-        metavar="NAME",
-        help="the file's code page, such as cp1251, if it is not Unicode or Western European",
-    )
 
 
 def read_text(

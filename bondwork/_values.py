@@ -1,6 +1,5 @@
 """Readers for the values of flags and settings. Each refuses a bad value with the reason."""
 
-import argparse
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -8,27 +7,18 @@ from collections.abc import Callable, Sequence
 from bondwork._amounts import parse_amount
 from bondwork._errors import BondworkError
 
-ASSET_AMOUNT_HELP = "such as 0.5ether, 30gwei or, for a token, 12.5tokens; a bare number is in wei"
-
-
-def amount_or_zero(text: str) -> int:
-    try:
-        return parse_amount(text)
-    except BondworkError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
-
 
 def amount(text: str) -> int:
     """A positive amount of money."""
-    if (value := amount_or_zero(text)) == 0:
-        raise argparse.ArgumentTypeError("must be more than zero")
+    if (value := parse_amount(text)) == 0:
+        raise BondworkError("must be more than zero")
     return value
 
 
 def choice(names: Sequence[str]) -> Callable[[str], str]:
     def read(text: str) -> str:
         if text.lower() not in names:
-            raise argparse.ArgumentTypeError(f"{text!r} is not one of {', '.join(names)}")
+            raise BondworkError(f"{text!r} is not one of {', '.join(names)}")
         return text.lower()
 
     return read
@@ -40,7 +30,7 @@ def size(low: int, high: int) -> Callable[[str], int]:
     def read(text: str) -> int:
         match = re.fullmatch(r"(\d{1,20})\s*(?:([kmg])ib|b)?", text.lower())
         if match is None:
-            raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 4096 or '64 MiB'")
+            raise BondworkError(f"{text!r} is not a size such as 4096 or '64 MiB'")
         return whole(low, high)(str(int(match[1]) << 10 * " kmg".index(match[2] or " ")))
 
     return read
@@ -54,9 +44,9 @@ def whole(low: int, high: int) -> Callable[[str], int]:
             power = re.fullmatch(r"(\d+)[eE](\d\d?)", text)
             value: int = int(power[1]) * 10 ** int(power[2]) if power else int(text)
         except ValueError:
-            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number") from None
+            raise BondworkError(f"{text!r} is not a whole number") from None
         if not low <= value <= high:
-            raise argparse.ArgumentTypeError(f"{value} is not between {low:,} and {high:,}")
+            raise BondworkError(f"{value} is not between {low:,} and {high:,}")
         return value
 
     return read
@@ -69,9 +59,9 @@ def number(low: float, high: float) -> Callable[[str], float]:
         try:
             value = float(text)
         except ValueError:
-            raise argparse.ArgumentTypeError(f"{text!r} is not a number") from None
+            raise BondworkError(f"{text!r} is not a number") from None
         if not (math.isfinite(value) and low <= value <= high):
-            raise argparse.ArgumentTypeError(f"{text} is not between {low:g} and {high:g}")
+            raise BondworkError(f"{text} is not between {low:g} and {high:g}")
         return value
 
     return read
