@@ -5,10 +5,8 @@ from functools import lru_cache
 
 from allocator._limits import MAX_TASKS
 from allocator._model import Infeasible, short_of
-from allocator._rounding import Planner, Rounded, best_wage, places
+from allocator._rounding import Planner, Rounded, places
 from allocator._tasks import Lot, Release, Task
-
-__all__ = ["Infeasible", "best_wage", "plan_exact"]
 
 _REMEMBERED_TASKS = 16
 

@@ -79,7 +79,7 @@ def thrifty_split(problem: Problem, lot: Indices) -> Split:
             break
         # A lot's price is the deposit saved by a unit less of Σp. Nothing is saved below `max ĉ`,
         # so the price of a lot that fits there decays, and its budget moves to the others.
-        chance, _slope = load(problem, split._replace(deposit=floor))
+        chance, _ = load(problem, split._replace(deposit=floor))
         price = np.minimum(price * chance**3, 1 / load(problem, split)[1])
         weight = problem.cost * (price * np.where(crowded, 1, TRACE))[lot]
         split = least_deposits(problem, lot, _answer(problem, split, weight))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from allocator._policies import Policy
-from allocator._simulator import DELAY_PARTS, Outcome, Terms, run_group
+from allocator._simulator import DELAY_PARTS, Group, Terms, run_group
 from allocator._workload import Arrival, Workload
 
 METRICS = ("mean_delay", "wage_per_budget", "wage_per_cost", "wage_per_time")
@@ -40,25 +40,25 @@ def simulate(
     policy: Policy, source: Workload | Sequence[Arrival], terms: Terms, groups: int, seed: int
 ) -> Summary:
     """Run independent groups. A seed gives every policy the same tasks and the same luck."""
-    outcomes = []
-    for group in range(groups):
-        random = np.random.default_rng([seed, group])
+    played = []
+    for number in range(groups):
+        random = np.random.default_rng([seed, number])
         arrivals = source.draw(random) if isinstance(source, Workload) else source
-        outcomes.append(run_group(policy, arrivals, terms, random))
-    return _pool(outcomes)
+        played.append(run_group(policy, arrivals, terms, random))
+    return _pool(played)
 
 
-def _pool(outcomes: Sequence[Outcome]) -> Summary:
-    parts = np.concatenate([outcome.delays for outcome in outcomes])
-    rejected = sum(outcome.rejected for outcome in outcomes)
+def _pool(played: Sequence[Group]) -> Summary:
+    parts = np.concatenate([group.delays for group in played])
+    rejected = sum(group.rejected for group in played)
     if not len(parts):
         return Summary(rejected)
-    wages = [outcome.wage for outcome in outcomes]
+    wages = [group.wage for group in played]
     estimates = (
-        _ratio([each.delays.sum() for each in outcomes], [len(each.delays) for each in outcomes]),
-        _ratio(wages, [outcome.budget for outcome in outcomes]),
-        _ratio(wages, [outcome.cost for outcome in outcomes]),
-        _ratio(wages, [outcome.duration for outcome in outcomes]),
+        _ratio([group.delays.sum() for group in played], [len(group.delays) for group in played]),
+        _ratio(wages, [group.budget for group in played]),
+        _ratio(wages, [group.cost for group in played]),
+        _ratio(wages, [group.duration for group in played]),
     )
     return Summary(
         metrics=dict(zip(METRICS, estimates, strict=True)),
@@ -66,8 +66,8 @@ def _pool(outcomes: Sequence[Outcome]) -> Summary:
         p95_delay=float(np.percentile(parts.sum(axis=1), 95)),
         finished=len(parts),
         rejected=rejected,
-        audited=sum(outcome.audited for outcome in outcomes),
-        lots=sum(outcome.lots for outcome in outcomes),
+        audited=sum(group.audited for group in played),
+        lots=sum(group.lots for group in played),
     )
 
 

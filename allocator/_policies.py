@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Protocol
 
-from allocator._exact import Infeasible, best_wage, plan_exact
+from allocator._exact import plan_exact
 from allocator._limits import MAX_AMOUNT, MAX_TASKS
+from allocator._model import Infeasible
+from allocator._rounding import best_wage
 from allocator._shared import Shared
 from allocator._tasks import Lot, Release, Task
-
-__all__ = ["POLICY_NAMES", "Parallel", "Policy", "Sequential", "Shared", "Static", "make_policy"]
 
 POLICY_NAMES = ("static", "sequential", "parallel", "shared")
 
@@ -104,7 +104,7 @@ class Parallel:
         return _head_alone(queue, free) if tasks or not locked else []
 
 
-def make_policy(name: str, alpha: float = 1.0, beta: float = 0.6) -> Policy:
+def make_policy(name: str, alpha: float = Parallel.alpha, beta: float = Parallel.beta) -> Policy:
     """The policy called `name`, one of `POLICY_NAMES`. Only `parallel` uses `alpha` and `beta`."""
     match name:
         case "static":

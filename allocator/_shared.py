@@ -11,8 +11,8 @@ from itertools import islice
 from math import sqrt
 from typing import NamedTuple
 
-from allocator._exact import best_wage
 from allocator._limits import CERTAIN, MAX_AMOUNT, MAX_TASKS, chance_up
+from allocator._rounding import best_wage
 from allocator._tasks import Lot, Release, Task
 
 # One choice looks only this far, so that its cost does not grow with the backlog.

@@ -38,7 +38,7 @@ class Terms:
     confirm_spread: float = 0.0
 
 
-class Outcome(NamedTuple):
+class Group(NamedTuple):
     """One group's result. `delays` has a row a finished task, and a column a `DELAY_PARTS` name."""
 
     delays: NDArray[np.float64]
@@ -53,7 +53,7 @@ class Outcome(NamedTuple):
 
 def run_group(
     policy: Policy, arrivals: Sequence[Arrival], terms: Terms, random: np.random.Generator
-) -> Outcome:
+) -> Group:
     """Follow every task from its arrival until it settles."""
     return _Server(policy, arrivals, terms, random).run()
 
@@ -86,7 +86,7 @@ class _Server:
         self.delays: list[tuple[float, float, float, float]] = []
         self.wage = self.audited = self.lots = 0
 
-    def run(self) -> Outcome:
+    def run(self) -> Group:
         accepted = [task for task in self.tasks if task.audit_cost <= self.fund]
         order = sorted((self.arrivals[_index(task)].time, _index(task)) for task in accepted)
         upcoming = ((time, _Event.ARRIVED, index) for time, index in order)
@@ -112,7 +112,7 @@ class _Server:
 
         if self.queue:
             raise RuntimeError(f"{self.policy} never released {len(self.queue)} tasks")
-        return Outcome(
+        return Group(
             delays=np.array(self.delays, dtype=float).reshape(-1, len(DELAY_PARTS)),
             wage=self.wage / _UNITS,
             budget=sum(task.budget for task in accepted) / _UNITS,

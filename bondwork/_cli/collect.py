@@ -27,7 +27,8 @@ def prepare(output: Path) -> None:
 
 def collect(session: Session, jobs: list[str], folder: Path, as_json: bool) -> int:
     """Returns the exit status: 1 if any task has no output, or its program failed."""
-    _wait(session, jobs)
+    if jobs:
+        _wait(session, jobs)
     tasks = [task for job in jobs for page in session.in_order(job) for task in page]
     # A task's name is a whole path, except in a job that a program started.
     reports = [_write(session.jobs.outcome(task), folder / task.name) for task in tasks]
@@ -50,10 +51,9 @@ def _wait(session: Session, jobs: list[str]) -> None:
     with ProgressLine() as line:
 
         def is_done() -> bool:
-            counts = [session.jobs.progress(job) for job in jobs]
-            total, on_chain, _, finished = map(sum, zip((0, 0, 0, 0), *counts, strict=True))
-            line.show(f"{on_chain} of {total} submitted, {finished} finished")
-            return finished == total
+            progress = session.progress(jobs)
+            line.show(str(progress))
+            return progress.finished == progress.total
 
         session.wait_for(is_done)
 
@@ -82,7 +82,7 @@ def _print_table(session: Session, reports: list[dict[str, Any]]) -> None:
         )
         for report, receipt in zip(reports, receipts, strict=True)
     ]
-    print(table(("output", "program", "wage", "audit chance", "outcome"), rows, "<<>><"))
+    print(table(("output", "status", "wage", "audit chance", "outcome"), rows, "<<>><"))
     wages, fees, slashed = (sum(r.get(key, 0) for r in receipts) for key in _MONEY)
     taken = f"; took {show(slashed)} in deposits" if slashed else ""
     print(printable(f"\nPaid {show(wages)} in wages and {show(fees)} for audits{taken}"))

@@ -48,8 +48,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default="parallel",
         help="how the server releases tasks; all compares them side by side (default: parallel)",
     )
-    flag("--alpha", number(0, 1), "parallel: release while at most this part is locked", 1.0)
-    flag("--beta", number(0, 1), "parallel: the part of the free fund that audit costs fill", 0.6)
+    flag(
+        "--alpha",
+        number(0, 1),
+        "parallel: release while at most this part is locked",
+        Parallel.alpha,
+    )
+    flag(
+        "--beta",
+        number(0, 1),
+        "parallel: the part of the free fund that audit costs fill",
+        Parallel.beta,
+    )
     flag(
         "--max-lot",
         whole(1, MAX_TASKS),
@@ -133,7 +143,7 @@ def run(args: argparse.Namespace) -> None:
         "tasks": tasks,
         "groups": groups,
         "seed": args.seed,
-        "deposit": terms.fund,
+        "fund": terms.fund,
         "confirm_time": terms.confirm_time,
         "budget_ratio": terms.budget_ratio,
         "audit_ratio": terms.audit_ratio,
@@ -208,7 +218,7 @@ def _text(summaries: dict[str, Summary], setting: dict[str, Any]) -> str:
     first = next(iter(summaries.values()))
     parts = [
         f"Tasks: {setting['tasks']:,}{f' in each of {groups:,} groups' * (groups > 1)}. "
-        f"Fund: {setting['deposit']:,.10g} {unit}. "
+        f"Fund: {setting['fund']:,.10g} {unit}. "
         f"Confirmation time: {setting['confirm_time']:,.10g} {unit}."
     ]
     notes = []

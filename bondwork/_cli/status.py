@@ -53,7 +53,7 @@ def run(args: argparse.Namespace) -> None:
         "wallet": escrow.wallet(address),
         "free": ledger.free[address],
         "locked": ledger.escrowed[address] + ledger.staked[address],
-        "lost": ledger.slashed[address],
+        "slashed": ledger.slashed[address],
     }
     if args.json:
         facts = {"tasks": dict(+tasks), "timeouts_due": due, "next_deadline": upcoming}
@@ -66,7 +66,7 @@ def run(args: argparse.Namespace) -> None:
         "Wallet": show(money["wallet"]),
         "Free": show(money["free"]),
         "Locked": show(money["locked"]),
-        "Slashed": money["lost"] and show(money["lost"]),
+        "Slashed": money["slashed"] and show(money["slashed"]),
         "Tasks": ", ".join(f"{n} {s.replace('_', ' ')}" for s, n in (+tasks).items()) or "none",
         "Deadline": upcoming and moment(upcoming),
         "Timeouts": due and f"{due} due: run `bondwork recover`",

@@ -22,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--out",
         type=Path,
         default=Path("studies"),
-        metavar="FOLDER",
+        metavar="DIR",
         help="where to write study-NAME.png and studies.json, replacing them (default: studies)",
     )
     parser.add_argument(
@@ -84,9 +84,7 @@ def _points(study: Study, curve: Curve) -> list[dict[str, object]]:
     setting: dict[str, object] = {"policy": curve.policy, "clients": curve.clients}
     if curve.alpha is not None:
         setting["alpha"] = curve.alpha
-    # Points are keyed like the output of `bondwork simulate`, whose flag for the fund is --deposit.
-    key = "deposit" if study.varies == "fund" else study.varies
     return [
-        {**setting, key: value, **as_json(summary)}
+        {**setting, study.varies: value, **as_json(summary)}
         for value, summary in zip(study.values, curve.summaries, strict=True)
     ]

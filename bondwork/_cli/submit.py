@@ -134,8 +134,7 @@ def _adopt(session: Session, job: str) -> list[str]:
 
 
 def _detach(session: Session, jobs: list[str], as_json: bool) -> int:
-    for job in jobs:
-        session.wait_for(lambda: (p := session.jobs.progress(job)).delivered == p.total)  # noqa: B023
+    session.wait_for(lambda: (progress := session.progress(jobs)).delivered == progress.total)
     if as_json:
         print_json(jobs=jobs)
     _say(

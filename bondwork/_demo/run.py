@@ -15,6 +15,7 @@ from bondwork._demo.scenario import Scenario
 from bondwork._errors import BondworkError
 from bondwork._local.cheat import CheatingRunner
 from bondwork._local.market import Market
+from bondwork._parties.jobs import Progress
 from bondwork._parties.quote import Wishes
 from bondwork._parties.server import Rules
 from bondwork._parties.session import Session
@@ -70,10 +71,9 @@ def _watch(market: Market, sessions: list[Session], show: Callable[[str], None])
         market.check()
         for session in sessions:
             session.check()
-        counts = zip(*(session.jobs.progress(_JOB) for session in sessions), strict=True)
-        total, on_chain, _, finished = map(sum, counts)
-        show(text := f"{on_chain} of {total} tasks submitted, {finished} settled")
-        if finished == total:
+        progress = Progress.of_all(session.jobs.progress(_JOB) for session in sessions)
+        show(text := str(progress))
+        if progress.finished == progress.total:
             return
         if text != last:
             last, since = text, time.monotonic()

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
-from allocator._exact import Infeasible, plan_exact
+from allocator import Infeasible
+from allocator._exact import plan_exact
 from allocator._limits import MAX_TASKS, least_budget
 from allocator._policies import Policy, make_policy
 from allocator._tasks import Release, Task

@@ -73,10 +73,17 @@ class Finished(NamedTuple):
 
 
 class Progress(NamedTuple):
-    total: int
-    on_chain: int
-    delivered: int
-    finished: int
+    total: int = 0
+    on_chain: int = 0
+    delivered: int = 0
+    finished: int = 0
+
+    @classmethod
+    def of_all(cls, parts: Iterable["Progress"]) -> "Progress":
+        return cls(*map(sum, zip(*parts, strict=True)))
+
+    def __str__(self) -> str:
+        return f"{self.on_chain} of {self.total} tasks submitted, {self.finished} settled"
 
 
 def session_lock(state: Path, session: str) -> Path:

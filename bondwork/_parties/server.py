@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from allocator._policies import Policy, Shared
+from allocator import Shared
+from allocator._policies import Policy
 from allocator._tasks import Release
 from bondwork._chain.escrow import Call, Escrow
 from bondwork._chain.events import Event, Log, Outcome

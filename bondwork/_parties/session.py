@@ -16,7 +16,7 @@ from bondwork._chain.wallet import Wallet
 from bondwork._errors import BondworkError
 from bondwork._http.peer import Contact, Peer
 from bondwork._parties.client import Client
-from bondwork._parties.jobs import Finished, Jobs, Order
+from bondwork._parties.jobs import Finished, Jobs, Order, Progress
 from bondwork._parties.party import Taken, state_file
 from bondwork._parties.quote import Quote, Wishes
 
@@ -87,6 +87,9 @@ class Session:
                 raise BondworkError("the client stopped before the task ended")
             with self._turned:
                 self._turned.wait(_FOLLOWER_SECONDS)
+
+    def progress(self, jobs: Iterable[str]) -> Progress:
+        return Progress.of_all(map(self.jobs.progress, jobs))
 
     def in_order(self, job: str) -> Iterator[list[Finished]]:
         """The job's tasks in pages, in the order of adding, each once it has finished."""

@@ -9,7 +9,7 @@ from decimal import Decimal
 from allocator._limits import MAX_TASKS
 from bondwork._amounts import format_amount
 from bondwork._plan.money import Scale
-from bondwork._plan.report import Line, Outcome, Report
+from bondwork._plan.report import Expected, Line, Report
 from bondwork._text import printable, table
 
 # A spreadsheet set to another delimiter starts a cell in the middle of a name, too.
@@ -56,13 +56,13 @@ def _task_table(report: Report) -> str:
 def _comparison_table(report: Report) -> str:
     scale = report.request.scale
 
-    def figures(outcome: Outcome) -> tuple[str, str]:
-        return f"{outcome.audits:.6g}", scale.show(round(outcome.audit_cost))
+    def figures(expected: Expected) -> tuple[str, str]:
+        return f"{expected.audits:.6g}", scale.show(round(expected.audit_cost))
 
     names = {"equal": "equal split", "proportional": "in proportion to cost"}
     if report.max_lot > 1:
         names["without_lots"] = "best without lots"
-    rows = [("this plan", *figures(report.outcome), "")]
+    rows = [("this plan", *figures(report.expected), "")]
     for key, name in names.items():
         if other := report.others[key]:
             rows.append((name, *figures(other), f"{report.saving(other):.1%}"))
@@ -77,7 +77,7 @@ def _advice(report: Report) -> str:
     if report.max_lot > 1:
         lines.append(f"Without lots it would be {show(least['without_lots'])}.")
     if report.max_lot < MAX_TASKS and (lots := report.others["with_lots"]):
-        saving = 1 - lots.audit_cost / report.outcome.audit_cost
+        saving = 1 - lots.audit_cost / report.expected.audit_cost
         if saving > 0 or least["with_lots"] < least["plan"]:
             lines.append(
                 f"With --max-lot {MAX_TASKS}, audits would cost {max(saving, 0):.1%} less, "
@@ -92,16 +92,16 @@ def as_json(report: Report) -> str:
     """One object, in which every amount is a number with all of its digits."""
     scale = report.request.scale
 
-    def figures(outcome: Outcome) -> dict[str, object]:
-        cost = scale.value(round(outcome.audit_cost))
-        return {"expected_audits": outcome.audits, "expected_audit_cost": cost}
+    def figures(expected: Expected) -> dict[str, object]:
+        cost = scale.value(round(expected.audit_cost))
+        return {"expected_audits": expected.audits, "expected_audit_cost": cost}
 
     document = {
         "version": 1,
         "unit": "wei" if scale.unit else None,
         "fund": scale.value(report.request.fund),
         "max_lot": report.max_lot,
-        **figures(report.outcome),
+        **figures(report.expected),
         "compared": {
             name: other and {**figures(other), "saving": report.saving(other)}
             for name, other in report.others.items()

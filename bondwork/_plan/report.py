@@ -29,7 +29,7 @@ class Line(NamedTuple):
         return self.task.cost / (self.wage + self.deposit)
 
 
-class Outcome(NamedTuple):
+class Expected(NamedTuple):
     """The expected number of audits under a plan, and their expected cost."""
 
     audits: float
@@ -46,14 +46,14 @@ class Report:
         if (plan := self._plan(self.max_lot)) is None:
             raise BondworkError(self._shortage())
         self.lines = _lines(request.tasks, plan)
-        self.outcome = _outcome(self.lines)
+        self.expected = _expected(self.lines)
         self.fund_shares: Counter[Hashable] = Counter()
         for lot, deposit in zip(plan.lots, plan.deposits, strict=True):
             self.fund_shares[request.tasks[lot[0]].client] += deposit
 
     @cached_property
-    def others(self) -> dict[str, Outcome | None]:
-        """The outcomes of other plans, or `None` where the fund is too small for one."""
+    def others(self) -> dict[str, Expected | None]:
+        """What other plans would cost, or `None` where the fund is too small for one."""
         tasks, fund, _ = self.request
         plans = {
             "equal": self._planner(1).in_proportion(fund, [1] * len(tasks)),
@@ -61,7 +61,7 @@ class Report:
             "without_lots": self._plan(1),
             "with_lots": self._plan(MAX_TASKS),
         }
-        return {name: plan and _outcome(_lines(tasks, plan)) for name, plan in plans.items()}
+        return {name: plan and _expected(_lines(tasks, plan)) for name, plan in plans.items()}
 
     @cached_property
     def least_fund(self) -> dict[str, int]:
@@ -69,9 +69,9 @@ class Report:
         sizes = {"plan": self.max_lot, "without_lots": 1, "with_lots": MAX_TASKS}
         return {name: self._planner(size).least_fund for name, size in sizes.items()}
 
-    def saving(self, other: Outcome) -> float:
+    def saving(self, other: Expected) -> float:
         """The part of another plan's audit cost that this plan saves; negative if it costs more."""
-        return 1 - self.outcome.audit_cost / other.audit_cost
+        return 1 - self.expected.audit_cost / other.audit_cost
 
     def _shortage(self) -> str:
         show, least = self.request.scale.show, self.least_fund
@@ -111,8 +111,8 @@ def _lines(tasks: list[Task], plan: Rounded) -> list[Line]:
     ]
 
 
-def _outcome(lines: list[Line]) -> Outcome:
-    return Outcome(
+def _expected(lines: list[Line]) -> Expected:
+    return Expected(
         math.fsum(line.audit_probability for line in lines),
         math.fsum(line.audit_probability * line.task.audit_cost for line in lines),
     )

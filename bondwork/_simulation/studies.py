@@ -3,9 +3,10 @@
 from dataclasses import asdict
 from typing import NamedTuple
 
+from allocator import Parallel, Shared
 from allocator._limits import MAX_TASKS
 from allocator._metrics import Summary, simulate
-from allocator._policies import Parallel, Policy, Shared, make_policy
+from allocator._policies import Policy, make_policy
 from allocator._simulator import Terms
 from allocator._workload import Workload
 

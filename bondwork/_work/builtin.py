@@ -14,7 +14,7 @@ from itertools import accumulate, compress
 from math import isqrt
 from operator import mul
 
-from bondwork._work.functions import Quote
+from bondwork._work.functions import Metered
 
 _CALL_FUEL = 100_000
 
@@ -33,7 +33,7 @@ _LETTERS = r"0-9A-Za-z\u00c0-\u1fff\u2070-\u2fff\u3004-\ufefe\uff00-\U0010ffff"
 _WORD = re.compile(rf"[{_LETTERS}](?:[{_LETTERS}']*[{_LETTERS}])?")
 
 
-def primes(data: bytes) -> Quote:
+def primes(data: bytes) -> Metered:
     """For the text "LOW HIGH", count the primes p with LOW ≤ p < HIGH."""
     match = _RANGE.fullmatch(_text(data)) if len(data) <= 1024 else None
     if not match:
@@ -46,7 +46,7 @@ def primes(data: bytes) -> Quote:
     return fuel, lambda: b"%d\n" % _count_primes(low, high)
 
 
-def matmul(data: bytes) -> Quote:
+def matmul(data: bytes) -> Metered:
     """For the JSON {"a": [[…]], "b": [[…]]} of integers, give the exact product as JSON rows."""
     if len(data) > _MAX_MATRIX_INPUT:
         raise ValueError(f"matmul-v1 takes at most {_MAX_MATRIX_INPUT:,} bytes")
@@ -65,7 +65,7 @@ def matmul(data: bytes) -> Quote:
     return _CALL_FUEL + 200 * len(data) + cells * (1000 + 100 * len(b)), compute
 
 
-def wordfreq(data: bytes) -> Quote:
+def wordfreq(data: bytes) -> Metered:
     """List "COUNT WORD" for each word of a text, the most frequent first."""
 
     def compute() -> bytes:

@@ -8,8 +8,6 @@ from bondwork._text import printable
 from bondwork._work import functions, spec
 from bondwork._work.spec import HostFailure, Output, Run, Work
 
-__all__ = ["HostFailure", "execute", "measure_fuel", "run"]
-
 
 def execute(work: Work) -> Output:
     """The task's output, the same on every machine. Raises HostFailure if this one is at fault."""

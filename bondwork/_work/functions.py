@@ -14,7 +14,7 @@ from bondwork._work.spec import HostFailure, Limits, Output, Run
 GROUP = "bondwork.functions"
 BUILTIN = frozenset({"matmul-v1", "primes-v1", "wordfreq-v1"})
 
-Quote = tuple[int, Callable[[], bytes]]
+Metered = tuple[int, Callable[[], bytes]]
 
 
 def installed() -> frozenset[str]:
@@ -26,10 +26,10 @@ def run(name: str, data: bytes, limits: Limits) -> Run:
     """Run a function. Any exception but the ValueError for bad input is the host's fault."""
     function = _load(name)
     try:
-        quote = function(data)
+        metered = function(data)
     except ValueError as error:
         return Run(Output(spec.BAD_INPUT), detail=str(error))
-    fuel, compute = quote
+    fuel, compute = metered
     if type(fuel) is not int or fuel < 0:
         raise HostFailure(f"the function {name} must state its fuel as a whole number, 0 or more")
     if fuel > limits.fuel:
@@ -42,14 +42,14 @@ def run(name: str, data: bytes, limits: Limits) -> Run:
     return Run(Output(spec.OK, result), fuel)
 
 
-def _load(name: str) -> Callable[[bytes], Quote]:
+def _load(name: str) -> Callable[[bytes], Metered]:
     points = _entry_points().get(name)
     if not points:
         raise HostFailure(f"the function {name} is not installed on this machine")
     # Picking one of several would depend on the order of the import path.
     if len(targets := sorted({point.value for point in points})) > 1:
         raise HostFailure(f"several packages install the function {name}: {', '.join(targets)}")
-    function: Callable[[bytes], Quote] = points[0].load()
+    function: Callable[[bytes], Metered] = points[0].load()
     return function
 
 

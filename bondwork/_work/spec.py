@@ -81,26 +81,18 @@ class Work:
 
     def digest(self) -> bytes:
         """The 32 bytes that stand for this work on the chain."""
-        program = self.program if isinstance(self.program, str) else program_hash(self.program)
-        return work_digest(program, sha256(self.input).digest(), self.limits)
+        if isinstance(self.program, str):
+            program = b"F" + sha256(self.program.encode()).digest()
+        else:
+            program = b"W" + program_hash(self.program)
+        limits = struct.pack(">QQQ", self.limits.fuel, self.limits.memory, self.limits.output)
+        return sha256(_WORK_TAG + program + sha256(self.input).digest() + limits).digest()
 
 
 @lru_cache(maxsize=4)
 def program_hash(program: bytes) -> bytes:
     """SHA-256 of a module, remembered because many tasks share one."""
     return sha256(program).digest()
-
-
-def work_digest(program: bytes | str, input_hash: bytes, limits: Limits) -> bytes:
-    """`Work.digest()` without the contents: `program` is a module's SHA-256 or a function name."""
-    if isinstance(program, str):
-        kind, identity = b"F", sha256(program.encode()).digest()
-    else:
-        kind, identity = b"W", program
-    if len(identity) != 32 or len(input_hash) != 32:
-        raise BondworkError("the hash of a program or an input must be 32 bytes long")
-    numbers = struct.pack(">QQQ", limits.fuel, limits.memory, limits.output)
-    return sha256(_WORK_TAG + kind + identity + input_hash + numbers).digest()
 
 
 @dataclass(frozen=True)

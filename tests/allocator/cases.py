@@ -4,7 +4,8 @@ import random
 from fractions import Fraction
 from math import ceil
 
-from allocator._exact import Infeasible, plan_exact
+from allocator import Infeasible
+from allocator._exact import plan_exact
 from allocator._tasks import Task
 
 KINDS = ("tiny", "floors", "huge", "spread", "lots", "tight", "crowd")

@@ -7,7 +7,8 @@ from math import ceil
 import pytest
 
 from allocator import Infeasible, allocate
-from allocator._exact import best_wage, plan_exact
+from allocator._exact import plan_exact
+from allocator._rounding import best_wage
 from allocator._tasks import Task
 from tests.allocator.cases import MOST, check_releases, exact_case, floor_budget, least_fund
 

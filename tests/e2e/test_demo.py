@@ -7,7 +7,8 @@ import pytest
 
 from bondwork._chain.node import Node
 from bondwork._local.node import free_port
-from tests.commands import await_text, background, bondwork, is_gone, until
+from tests.commands import await_text, background, bondwork
+from tests.processes import is_gone, until
 
 
 def demo(url, *flags):
@@ -118,6 +119,6 @@ def test_no_process_outlives_the_demo(tmp_path, stop):
         assert any("ganache" in " ".join(child.cmdline()) for child in family)
         process.send_signal(stop)
         process.wait(60)
-    until(lambda: all(map(is_gone, family)), 30)
+    until(lambda: all(is_gone(child.pid) for child in family), 30)
     assert "Traceback" not in log.read_text()
     assert process.returncode == (130 if stop == signal.SIGINT else -stop)

@@ -13,7 +13,7 @@ import rlp
 
 from bondwork._chain.abi import ESCROW, TOKEN, _topic
 from tests.faults.launcher import PATIENCE
-from tests.work.processes import until
+from tests.processes import until
 
 _FUNCTIONS = {
     _topic(entry)[:4]: entry["name"]

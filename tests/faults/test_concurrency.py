@@ -16,7 +16,7 @@ from bondwork._parties.jobs import Jobs, Order
 from bondwork._parties.quote import Deal, Price
 from bondwork._work.spec import Work
 from tests.faults.world import HOUR, PAID, WAGE, new_world, results
-from tests.work.processes import until
+from tests.processes import until
 
 JOBS = 50
 SLOWEST = 600

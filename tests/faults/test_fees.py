@@ -7,7 +7,8 @@ import pytest
 from bondwork._chain.node import to_hex
 from bondwork._chain.pace import GWEI
 from tests.faults.proxy import sending
-from tests.faults.world import AUDITED, FEE, PAID, WAGE, results, until
+from tests.faults.world import AUDITED, FEE, PAID, WAGE, results
+from tests.processes import until
 
 AT_THE_CAP = "its fee is at the cap"
 

@@ -8,8 +8,8 @@ from bondwork._chain.events import Released
 from bondwork._http.wire import INPUTS, OUTPUTS
 from tests.faults.proxy import asking, estimating, sending
 from tests.faults.tampering import corrupting
-from tests.faults.world import AUDITED, FEE, WAGE, new_world, results, until
-from tests.work.processes import is_gone
+from tests.faults.world import AUDITED, FEE, WAGE, new_world, results
+from tests.processes import is_gone, until
 
 
 def around(node, function):

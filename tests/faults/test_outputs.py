@@ -8,7 +8,8 @@ from bondwork._chain.events import AuditClosed, Released
 from bondwork._http.wire import INPUTS, OUTPUTS
 from tests.faults.proxy import asking, estimating
 from tests.faults.tampering import changing_outputs, corrupting, withholding
-from tests.faults.world import AUDITED, FEE, HOUR, WAGE, results, until
+from tests.faults.world import AUDITED, FEE, HOUR, WAGE, results
+from tests.processes import until
 
 
 def asked_for_outputs(proxy, times):

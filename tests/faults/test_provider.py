@@ -7,7 +7,8 @@ import pytest
 
 from bondwork._chain.events import AuditOpened, Released
 from tests.faults.proxy import sending
-from tests.faults.world import AUDITED, FEE, PAID, WAGE, results, until
+from tests.faults.world import AUDITED, FEE, PAID, WAGE, results
+from tests.processes import until
 
 
 class Grudging:

@@ -5,7 +5,8 @@ import pytest
 from bondwork._chain.events import AuditOpened, Released, Submitted
 from bondwork._http.wire import INPUTS, OUTPUTS
 from tests.faults.proxy import asking, estimating, sending
-from tests.faults.world import AUDITED, FEE, PAID, WAGE, results, until
+from tests.faults.world import AUDITED, FEE, PAID, WAGE, results
+from tests.processes import until
 
 DEPTH = 3
 

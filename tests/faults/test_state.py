@@ -12,7 +12,8 @@ from bondwork._chain.events import Released
 from bondwork._parties.vault import KEEP_SECONDS
 from bondwork._storage import SCHEMA_VERSION
 from tests.faults.proxy import sending
-from tests.faults.world import PAID, ROLES, WAGE, results, until
+from tests.faults.world import PAID, ROLES, WAGE, results
+from tests.processes import until
 
 PINNED = Path(__file__).with_name("state-v1.json")
 

@@ -9,7 +9,8 @@ from bondwork._chain.events import AuditClosed, Released
 from bondwork._work.execute import execute
 from bondwork._work.spec import carries_data
 from tests.faults.proxy import sending
-from tests.faults.world import AUDITED, FEE, HOUR, PAID, WAGE, results, until
+from tests.faults.world import AUDITED, FEE, HOUR, PAID, WAGE, results
+from tests.processes import until
 from tests.work.cluster import Cluster
 from tests.work.modules import SMALL, UNRULY
 

@@ -19,7 +19,8 @@ from bondwork._parties.party import state_file
 from bondwork._urls import session_for
 from tests.faults.launcher import PATIENCE, Command
 from tests.faults.proxy import Proxy, function_of
-from tests.work import plugin, processes
+from tests.processes import until
+from tests.work import plugin
 
 ROLES = ("client", "server", "auditor")
 COST, FEE = 1000, 3000
@@ -30,10 +31,6 @@ HOUR = 3600
 PAID = {"submit": 1, "release": 1, "reveal": 1}
 AUDITED = {**PAID, "verdict": 1}
 _FUNCTIONS = "upper-v1,gate-v1,die-v1"
-
-
-def until(condition):
-    return processes.until(condition, PATIENCE)
 
 
 @contextmanager

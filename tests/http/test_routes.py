@@ -19,7 +19,7 @@ from bondwork._local.market import Market
 from bondwork._parties.offer import Tariff
 from bondwork._parties.server import Rules
 from bondwork._work.spec import Limits, Output, Work
-from tests.commands import until
+from tests.processes import until
 
 WORK = Work("primes-v1", b"0 100", Limits(fuel=10**6))
 

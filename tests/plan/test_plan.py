@@ -4,7 +4,6 @@ import csv
 import io
 import json
 import os
-import signal
 import subprocess
 import sys
 from decimal import Decimal
@@ -13,8 +12,8 @@ from pathlib import Path
 import pytest
 
 from allocator._tasks import Lot
-from bondwork._cli import main
 from tests.allocator.cases import check_releases, exact_case
+from tests.commands import bondwork
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "tasks.csv"
 HEADER = "client,task,cost,audit_cost,budget\n"
@@ -22,18 +21,12 @@ HUNDRED = HEADER + "".join(f"A,{j},32,96,80\n" for j in range(100))
 
 
 class Command:
-    def __init__(self, folder, capsys):
-        self.folder, self.capsys = folder, capsys
+    def __init__(self, folder):
+        self.folder = folder
 
     def run(self, content, *flags, name="tasks.csv"):
         (self.folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        handler = signal.getsignal(signal.SIGTERM)
-        try:
-            status = main(["plan", str(self.folder / name), "--deposit", *map(str, flags)])
-        except SystemExit as stop:
-            status = stop.code
-        signal.signal(signal.SIGTERM, handler)
-        return status, *self.capsys.readouterr()
+        return bondwork("plan", self.folder / name, "--deposit", *flags)
 
     def text(self, *words, **name):
         status, out, err = self.run(*words, **name)
@@ -44,14 +37,12 @@ class Command:
         return json.loads(self.text(*words, "--json", **name), parse_float=Decimal)
 
     def error(self, *words):
-        status, out, err = self.run(*words)
-        assert (bool(status), out, err.count("\n")) == (True, "", 1)
-        return err
+        return self.run(*words).refusal
 
 
 @pytest.fixture
-def plan(tmp_path, capsys):
-    return Command(tmp_path, capsys)
+def plan(tmp_path):
+    return Command(tmp_path)
 
 
 def column(result, name):

@@ -4,7 +4,8 @@ import math
 
 import pytest
 
-from allocator._exact import Infeasible, plan_exact
+from allocator import Infeasible
+from allocator._exact import plan_exact
 from allocator._policies import Parallel, Sequential, Static
 from tests.policies.escrow_rules import ids, locked_by, regular
 

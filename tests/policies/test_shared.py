@@ -1,6 +1,6 @@
 """How `shared` fills lots and sizes deposits."""
 
-from allocator._policies import Shared
+from allocator import Shared
 from tests.policies.escrow_rules import check, ids, regular
 
 FUND = 768_000

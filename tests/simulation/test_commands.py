@@ -3,34 +3,21 @@
 import json
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-TRACE = Path(__file__).parents[2] / "examples" / "arrivals.csv"
+from tests.commands import ROOT, Ran, bondwork
 
-
-def bondwork(*words, start=("-m", "bondwork")):
-    command = [sys.executable, *start, *map(str, words)]
-    return subprocess.run(command, capture_output=True, text=True, check=False)
+TRACE = ROOT / "examples/arrivals.csv"
 
 
 def result(*words):
-    done = bondwork(*words, "--json")
-    assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout)
-
-
-def assert_refused(done, message):
-    assert done.returncode != 0
-    assert done.stdout == ""
-    (line,) = done.stderr.splitlines()
-    assert message in line
+    return bondwork(*words, "--json").json
 
 
 def test_the_defaults_are_the_papers():
     found = result("simulate")
-    paper = {"policy": "parallel", "alpha": 1, "beta": 0.6, "deposit": 768, "confirm_time": 2}
+    paper = {"policy": "parallel", "alpha": 1, "beta": 0.6, "fund": 768, "confirm_time": 2}
     counts = {"version": 1, "clients": 1, "finished": 5000, "rejected": 0, "skipped": 0}
     assert (paper | counts).items() <= found.items()
     assert found["wage_per_cost"] == pytest.approx(2.5 * found["wage_per_budget"])
@@ -67,7 +54,7 @@ def test_a_trace_is_replayed_once_with_a_fund_that_rejects_nothing(tmp_path):
     assert (found["finished"], found["rejected"], found["skipped"]) == (rows, 0, 1)
     assert found["confidence_95"]["mean_delay"] is None
 
-    text = bondwork("simulate", "--trace", trace, "--deposit", 300, "--policy", "all").stdout
+    text = bondwork("simulate", "--trace", trace, "--deposit", 300, "--policy", "all").out
     for words in ("mean delay (s)", "sequential", "Tasks rejected", "Rows skipped"):
         assert words in text
 
@@ -75,7 +62,7 @@ def test_a_trace_is_replayed_once_with_a_fund_that_rejects_nothing(tmp_path):
 def test_a_fund_too_small_for_any_task_measures_nothing():
     found = result("simulate", "--deposit", 95, "--groups", 1)
     assert (found["finished"], found["rejected"], found["mean_delay"]) == (0, 100, None)
-    assert "exceeds the fund: 5,000" in bondwork("simulate", "--deposit", 95).stdout
+    assert "exceeds the fund: 5,000" in bondwork("simulate", "--deposit", 95).out
 
 
 @pytest.mark.parametrize(
@@ -90,7 +77,7 @@ def test_a_fund_too_small_for_any_task_measures_nothing():
     ],
 )
 def test_bad_input_gets_one_line(words, message):
-    assert_refused(bondwork("simulate", *words), message)
+    assert message in bondwork("simulate", *words).refusal
 
 
 def test_studies_draws_four_figures_whose_numbers_simulate_repeats(tmp_path):
@@ -108,10 +95,11 @@ def test_studies_without_matplotlib_names_the_install_command(tmp_path):
         "import runpy, sys; sys.modules['matplotlib'] = None; "
         "runpy.run_module('bondwork', run_name='__main__')"
     )
-    done = bondwork("studies", "--out", tmp_path / "new", start=("-c", hide))
-    assert_refused(done, 'pip install ".[plot]"')
+    command = [sys.executable, "-c", hide, "studies", "--out", tmp_path / "new"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert 'pip install ".[plot]"' in Ran(done.returncode, done.stdout, done.stderr).refusal
     assert not (tmp_path / "new").exists()
 
 
 def test_studies_refuses_a_file_as_its_folder():
-    assert_refused(bondwork("studies", "--out", TRACE), "cannot make the folder")
+    assert "cannot make the folder" in bondwork("studies", "--out", TRACE).refusal

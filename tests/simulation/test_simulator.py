@@ -5,8 +5,9 @@ import math
 import numpy as np
 import pytest
 
+from allocator import Parallel, Sequential, Shared, Static
 from allocator._metrics import _ratio, _t_quantile, simulate
-from allocator._policies import Parallel, Sequential, Shared, Static, make_policy
+from allocator._policies import make_policy
 from allocator._simulator import Terms, run_group
 from allocator._workload import Arrival, Workload
 from tests.simulation import reference

@@ -11,7 +11,7 @@ import sys
 
 import pytest
 
-from tests.work.processes import until, workers_of
+from tests.processes import until, workers_of
 
 
 def free_port():

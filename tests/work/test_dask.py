@@ -5,12 +5,12 @@ import pytest
 
 from bondwork._errors import BondworkError
 from bondwork._work import dask_runner
-from bondwork._work.execute import HostFailure, execute
+from bondwork._work.execute import execute
 from bondwork._work.runners import open_runner
-from bondwork._work.spec import Output, Work
+from bondwork._work.spec import HostFailure, Output, Work
+from tests.processes import is_gone, until
 from tests.work import modules
 from tests.work.cluster import Cluster, free_port
-from tests.work.processes import is_gone, until
 
 PRIMES = Work("primes-v1", b"0 100")
 

@@ -6,9 +6,9 @@ import pytest
 
 from bondwork._errors import BondworkError
 from bondwork._work import builtin
-from bondwork._work.execute import HostFailure, execute, measure_fuel
+from bondwork._work.execute import execute, measure_fuel
 from bondwork._work.functions import BUILTIN, installed
-from bondwork._work.spec import Limits, Output, Work
+from bondwork._work.spec import HostFailure, Limits, Output, Work
 
 MATRICES = b'{"a": [[1, 2], [3, 4]], "b": [[5], [-6]]}'
 

@@ -10,11 +10,11 @@ import pytest
 
 from bondwork._errors import BondworkError
 from bondwork._work import worker
-from bondwork._work.execute import HostFailure, execute
+from bondwork._work.execute import execute
 from bondwork._work.runners import open_runner
-from bondwork._work.spec import MAX_INPUT, MAX_OUTPUT, Limits, Output, Work
+from bondwork._work.spec import MAX_INPUT, MAX_OUTPUT, HostFailure, Limits, Output, Work
+from tests.processes import is_gone, until, workers_of
 from tests.work import modules
-from tests.work.processes import is_gone, until, workers_of
 
 PRIMES, ANSWER = Work("primes-v1", b"0 100"), Output("ok", b"25\n")
 
@@ -162,7 +162,7 @@ def test_workers_survive_ctrl_c_but_not_their_parent(operator_functions, tmp_pat
             if end == "kill":
                 parent.kill()
             assert parent.communicate(timeout=30) == (b"", b"")
-            until(lambda: all(map(is_gone, pids)))
+            until(lambda: all(map(is_gone, pids)), 30)
         finally:
             parent.kill()
 

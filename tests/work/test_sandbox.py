@@ -13,8 +13,8 @@ import wasmtime
 
 from bondwork._errors import BondworkError
 from bondwork._work import binary, instrument, sandbox
-from bondwork._work.execute import HostFailure, execute, measure_fuel, run
-from bondwork._work.spec import MIB, PAGE, WASM_HEADER, Limits, Output, Work
+from bondwork._work.execute import execute, measure_fuel, run
+from bondwork._work.spec import MIB, PAGE, WASM_HEADER, HostFailure, Limits, Output, Work
 from tests.work import modules
 from tests.work.modules import module, recursion, wat
 
@@ -133,7 +133,8 @@ def test_a_table_never_grows():
 def test_a_host_short_of_memory_gives_no_result():
     code = """if True:
         import resource
-        from bondwork._work.execute import HostFailure, execute
+        from bondwork._work.execute import execute
+        from bondwork._work.spec import HostFailure
         from bondwork._work.spec import *
         from tests.work.modules import module
         resource.setrlimit(resource.RLIMIT_DATA, (800 * MIB, 800 * MIB))

@@ -1,6 +1,5 @@
 import subprocess
 import sys
-from hashlib import sha256
 
 import pytest
 
@@ -36,13 +35,6 @@ def test_every_part_of_a_work_is_in_its_digest():
         Work(b"ab", b"c", Limits(3, 65536, 1)),
     ]
     assert len({work.digest() for work in works}) == len(works)
-
-
-def test_the_digest_follows_from_the_hashes_alone():
-    hashes = sha256(b"module").digest(), sha256(b"input").digest()
-    assert spec.work_digest(*hashes, LIMITS) == Work(b"module", b"input", LIMITS).digest()
-    with pytest.raises(BondworkError, match="32 bytes"):
-        spec.work_digest(b"module", hashes[1], LIMITS)
 
 
 @pytest.mark.parametrize(
