@@ -6,17 +6,17 @@ from pathlib import Path
 
 from eth_account.signers.local import LocalAccount
 
-from bondwork._chain.deployments import last_deployed
+from bondwork._chain.deployments import RECORD, last_deployed
 from bondwork._chain.escrow import Escrow
 from bondwork._chain.node import Node
 from bondwork._chain.pace import Pace, default_pace
 from bondwork._chain.wallet import Wallet
+from bondwork._errors import BondworkError
 from bondwork._http.peer import Contact
 from bondwork._keys import load_account
 from bondwork._parties.quote import Quote, Wishes
 from bondwork._parties.session import Session
 from bondwork._settings import Settings
-from bondwork._work.spec import Limits
 
 DEFAULT_PORT = 8545
 _PACE = ("confirmations", "poll", "replace-after", "max-fee")
@@ -32,7 +32,13 @@ def open_node(settings: Settings) -> Node:
 
 def open_escrow(settings: Settings, node: Node | None = None) -> Escrow:
     node = node or open_node(settings)
-    return Escrow(node, settings.get("escrow") or last_deployed(node) or settings.need("escrow"))
+    address = settings.get("escrow") or last_deployed(node)
+    if address is None:
+        raise BondworkError(
+            f"no escrow on this chain is recorded in ./{RECORD}: give --escrow ADDRESS,"
+            " go to the folder where you deployed one, or run `bondwork deploy`"
+        )
+    return Escrow(node, address)
 
 
 def pace_of(settings: Settings, node: Node) -> Pace:
@@ -52,14 +58,5 @@ def connect(settings: Settings, account: LocalAccount | None = None) -> tuple[Wa
 
 
 def ask_quote(settings: Settings, session: Session) -> Quote:
-    server, auditor = (Contact.parse(settings.need(role)) for role in ("server", "auditor"))
+    server, auditor = (Contact.parse(settings.need(role), role) for role in ("server", "auditor"))
     return session.quote(server, auditor, Wishes(**settings.chosen(*WISHES)))
-
-
-def limits_of(settings: Settings) -> Limits:
-    usual = Limits()
-    return Limits(
-        settings.get("fuel", usual.fuel),
-        settings.get("memory", usual.memory),
-        settings.get("output-size", usual.output),
-    )

@@ -11,9 +11,9 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self
 
-from bondwork._connect import ask_quote, connect, limits_of
+from bondwork._connect import ask_quote, connect
 from bondwork._errors import BondworkError
-from bondwork._jobfile import read_program
+from bondwork._jobfile import limits_of, read_program
 from bondwork._keys import account_from_key
 from bondwork._log import warn
 from bondwork._parties.jobs import Finished, Order

@@ -1,4 +1,4 @@
-"""The programs, inputs and job files that a client names."""
+"""The programs, inputs, limits and job files that a client names."""
 
 import os
 from pathlib import Path
@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 from bondwork._errors import BondworkError
 from bondwork._files.table import Row, Table, read_table
+from bondwork._settings import Settings
 from bondwork._work import spec
+from bondwork._work.spec import Limits
 
-MAX_JOB_TASKS = 1_000_000
+LIMITS = ("fuel", "memory", "output-size")
 
 
 class Line(NamedTuple):
@@ -20,17 +22,30 @@ class Line(NamedTuple):
     fuel: int | None = None
 
 
+def limits_of(settings: Settings) -> Limits:
+    usual = Limits()
+    return Limits(
+        settings.get("fuel", usual.fuel),
+        settings.get("memory", usual.memory),
+        settings.get("output-size", usual.output),
+    )
+
+
 def read_program(name: str | os.PathLike[str]) -> bytes | str:
     """The module in a file, or the name of a function if `name` is a plain word."""
     if isinstance(name, str) and _is_function(name):
         return name
-    module = read_limited(Path(name), spec.MAX_PROGRAM)
+    module = _read_limited(Path(name), spec.MAX_PROGRAM)
     if not module.startswith(spec.WASM_HEADER):
         raise BondworkError(f"{name} is not a binary WebAssembly module")
     return module
 
 
-def read_limited(path: Path, most: int) -> bytes:
+def read_input(path: Path) -> bytes:
+    return _read_limited(path, spec.MAX_INPUT)
+
+
+def _read_limited(path: Path, most: int) -> bytes:
     try:
         with path.open("rb") as file:
             data = file.read(most + 1)
@@ -52,7 +67,6 @@ def read_job(path: Path, encoding: str | None) -> list[Line]:
         optional=("output", "fuel"),
         numeric=("fuel",),
         encoding=encoding,
-        max_rows=MAX_JOB_TASKS,
     )
     if not table.rows:
         raise BondworkError(f"{path} has no tasks")

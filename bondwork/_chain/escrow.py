@@ -33,6 +33,10 @@ class Asset:
     def format(self, amount: int) -> str:
         return f"{format_amount(amount, self.decimals)} {self.symbol}"
 
+    def word(self, amount: int) -> str:
+        """As one word that `parse` reads."""
+        return format_amount(amount, self.decimals) + ("tokens" if self.token else "ether")
+
     def parse(self, text: str) -> int:
         """A positive amount. A bare number is in the smallest unit."""
         units = {"wei": 0, "tokens": self.decimals} if self.token else UNIT_DECIMALS

@@ -150,7 +150,7 @@ class Node:
         except (ValueError, TypeError, RecursionError, Web3Exception):
             reply = {}
         except OSError:
-            raise NodeError(f"cannot reach the node at {self.name}") from None
+            raise NodeError(f"cannot reach the node at {self.name}: is it running?") from None
         if not isinstance(reply, dict) or not reply.keys() & {"result", "error"}:
             raise NodeError(f"{self.name} does not answer like an Ethereum node")
         if reply.get("error"):

@@ -29,10 +29,12 @@ COMMANDS = {
     "server": "compute clients' tasks and stake deposits on the results",
     "auditor": "re-execute the tasks that are drawn or challenged",
     "submit": "outsource a program over input files and collect the outputs",
+    "trial": "run a program here, to see its output and the fuel that it needs",
     "status": "show a key's money and tasks",
     "recover": "trigger every timeout that is due to a key",
     "dashboard": "serve or export a read-only page about an escrow",
 }
+_UNITS = ("wei", "gwei", "eth", "ether", "tokens", "kib", "mib", "gib")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -51,6 +53,8 @@ class _Parser(argparse.ArgumentParser):
         return super().add_argument(*names, **options)
 
     def error(self, message: str) -> NoReturn:
+        if message.lower().removeprefix("unrecognized arguments: ") in _UNITS:
+            message += ": write a number and its unit as one word, such as 10ether"
         self.exit(2, f"{self.prog}: {printable(message)} (see --help)\n")
 
 
@@ -78,8 +82,16 @@ def _pick_command(words: Sequence[str]) -> str:
         f"commands:\n{listing}\n\nexample:\n  bondwork demo --cheat 0.5",
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="print the version and exit")
+    if words and words[0].startswith("-") and not COMMANDS.keys().isdisjoint(words):
+        parser.error("put the command before its flags")
     parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="one of those below")
     return str(parser.parse_args(words[:1] or ["--help"]).command)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"cannot use {error.filename}: {error.strerror}"
+    return str(error)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -93,7 +105,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         example = "\n".join(f"  {line}" for line in command.EXAMPLE.splitlines())
         parser = _Parser(f"bondwork {name}", command.__doc__, f"example:\n{example}")
         command.configure(parser)
-        status = command.run(parser.parse_args(words[1:]))
+        # Flags may stand between inputs, but the parser that allows it loses a leading `--`.
+        parse = parser.parse_args if "--" in words else parser.parse_intermixed_args
+        status = command.run(parse(words[1:]))
         sys.stdout.flush()
         return int(status or 0)
     except BrokenPipeError:
@@ -101,7 +115,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + signal.SIGPIPE
     except (BondworkError, OSError, sqlite3.Error) as error:
-        print(f"bondwork {name}: {printable(str(error))}", file=sys.stderr)
+        print(f"bondwork {name}: {printable(_describe(error))}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print(f"bondwork {name}: interrupted", file=sys.stderr)

@@ -15,6 +15,7 @@ from bondwork._storage import write_whole
 from bondwork._text import printable, table
 from bondwork._work.spec import OK, carries_data
 
+_FAILED = "failed"
 _MONEY = ("wage", "audit_fee", "slashed")
 
 
@@ -43,7 +44,9 @@ def collect(session: Session, jobs: list[str], folder: Path, as_json: bool) -> i
         warn("the server was caught with a wrong result: doubt the outputs that were not audited")
     failed = [report for report in reports if report["status"] != OK]
     for report in failed[:10]:
-        warn(f"{report['output']}: {report['error']}")
+        warn(f"{os.path.relpath(report['output'])}: {report['error']}")
+    if any(report["status"] != _FAILED for report in failed):
+        warn("`bondwork trial PROGRAM INPUT` shows why a program fails, and costs nothing")
     return 1 if failed else 0
 
 
@@ -61,7 +64,7 @@ def _wait(session: Session, jobs: list[str]) -> None:
 def _write(outcome: Result | TaskFailed, path: Path) -> dict[str, Any]:
     receipt = outcome.receipt and asdict(outcome.receipt)
     if isinstance(outcome, TaskFailed):
-        return {"output": str(path), "status": "failed", "error": str(outcome), "receipt": receipt}
+        return {"output": str(path), "status": _FAILED, "error": str(outcome), "receipt": receipt}
     if carries_data(outcome.status):
         prepare(path)
         write_whole(path, outcome.output)
@@ -77,7 +80,7 @@ def _print_table(session: Session, reports: list[dict[str, Any]]) -> None:
             os.path.relpath(report["output"]),
             report["status"],
             show(receipt.get("wage", 0)),
-            f"{receipt.get('audit_probability', 0):.2%}",
+            f"{receipt.get('audit_probability', 0):.4%}",
             receipt.get("outcome", "not submitted"),
         )
         for report, receipt in zip(reports, receipts, strict=True)
@@ -85,4 +88,5 @@ def _print_table(session: Session, reports: list[dict[str, Any]]) -> None:
     print(table(("output", "status", "wage", "audit chance", "outcome"), rows, "<<>><"))
     wages, fees, slashed = (sum(r.get(key, 0) for r in receipts) for key in _MONEY)
     taken = f"; took {show(slashed)} in deposits" if slashed else ""
-    print(printable(f"\nPaid {show(wages)} in wages and {show(fees)} for audits{taken}"))
+    print()
+    print(printable(f"Paid {show(wages)} in wages and {show(fees)} for audits{taken}"))

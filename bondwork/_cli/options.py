@@ -9,6 +9,7 @@ from bondwork._settings import ROLES, SETTINGS, Settings
 
 KEY = ("keystore", "password-file", "state-dir")
 SENDING = (*KEY, "poll", "replace-after", "max-fee")
+PROGRAM_HELP = "a .wasm file, or a name such as primes-v1"
 AMOUNT_HELP = "such as 0.5ether, 30gwei or, for a token, 12.5tokens; a bare number is in wei"
 
 

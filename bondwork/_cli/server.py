@@ -28,7 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     settings = settings_from(args, "server")
     rules = Rules(
-        [Contact.parse(text) for text in settings.need("allow-auditor")],
+        [Contact.parse(text, "auditor") for text in settings.need("allow-auditor")],
         make_policy(settings.get("policy", "shared"), **settings.chosen("alpha", "beta")),
         settings.get("deposit"),
         **settings.chosen("min-window", "max-window"),

@@ -7,6 +7,7 @@ audited at your cost.
 """
 
 import argparse
+import os
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,6 +17,7 @@ from pathlib import Path
 
 from bondwork._cli import collect
 from bondwork._cli.options import (
+    PROGRAM_HELP,
     SENDING,
     add_encoding,
     add_json,
@@ -23,25 +25,25 @@ from bondwork._cli.options import (
     print_json,
     settings_from,
 )
-from bondwork._connect import WISHES, ask_quote, connect, limits_of
+from bondwork._connect import WISHES, ask_quote, connect
 from bondwork._errors import BondworkError
-from bondwork._jobfile import Line, read_job, read_limited, read_program
+from bondwork._jobfile import LIMITS, Line, limits_of, read_input, read_job, read_program
 from bondwork._parties.jobs import Order
 from bondwork._parties.quote import Quote
 from bondwork._parties.session import Session
 from bondwork._settings import Settings
 from bondwork._text import printable
-from bondwork._work.spec import MAX_INPUT, Limits, Work
+from bondwork._work.spec import Limits, Work
 
 EXAMPLE = """\
 bondwork submit examples/wordcount/wordcount.wasm README.md LICENSE \\
   --keystore local/client.json --server http://127.0.0.1:8700 --auditor http://127.0.0.1:8701"""
-_OWN = ("server", "auditor", "fuel", "memory", "output-size", *WISHES)
+_OWN = ("server", "auditor", *LIMITS, *WISHES)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("program", metavar="PROGRAM", nargs="?", help="a .wasm file, or a name such as primes-v1")
+    add("program", metavar="PROGRAM", nargs="?", help=PROGRAM_HELP)
     add("inputs", metavar="INPUT", nargs="*", type=Path, help="one file for each task")
     add("--job", metavar="FILE", type=Path, help="a CSV of program, input[, output, fuel] instead")
     add_encoding(parser)
@@ -77,10 +79,14 @@ def _lines(args: argparse.Namespace) -> list[Line]:
         lines = [Line(path, program=args.program) for path in args.inputs]
     else:
         raise BondworkError("give at least one input file after the program")
-    inputs = {line.input.resolve() for line in lines}
+    # Unlike `Path.resolve`, this leaves a loop of links for the reader to report.
+    inputs = {Path(os.path.realpath(line.input)) for line in lines}
     outputs: dict[Path, Line] = {}
     for line in lines:
-        output = (line.output or args.out / f"{line.input.name}.out").resolve()
+        # Each input is read twice, and a pipe would be empty the second time.
+        if line.input.exists() and not line.input.is_file():
+            raise BondworkError(f"{line.input} is not a regular file: each input must be one")
+        output = Path(os.path.realpath(line.output or args.out / f"{line.input.name}.out"))
         if output in outputs:
             raise BondworkError(
                 f"{outputs[output].input} and {line.input} would both write {output}:"
@@ -96,7 +102,7 @@ def _works(lines: list[Line], limits: Limits) -> Iterator[tuple[Line, Work]]:
     program = lru_cache(maxsize=4)(read_program)
     for line in lines:
         own = replace(limits, fuel=line.fuel or limits.fuel)
-        yield line, Work(program(line.program), read_limited(line.input, MAX_INPUT), own)
+        yield line, Work(program(line.program), read_input(line.input), own)
 
 
 def _job_id(lines: list[Line], limits: Limits) -> str:
@@ -123,7 +129,8 @@ def _start(session: Session, settings: Settings, job: str, lines: list[Line]) ->
     else:
         quote = ask_quote(settings, session)
         most = session.place(job, quote, _orders(lines, limits_of(settings), quote))
-        _say(f"Job {job}: {len(lines)} to run, for {session.escrow.asset.format(most)} at most")
+        tasks = f"{len(lines)} task{'s' * (len(lines) > 1)}"
+        _say(f"Job {job}: {tasks}, for {session.escrow.asset.format(most)} at most")
     return job
 
 

@@ -1,5 +1,6 @@
 """What a demo came to, as tables and as JSON."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ class TaskRow(NamedTuple):
     client: int
     receipt: Receipt
     cheated: bool
+    cost: int
 
 
 class PartyRow(NamedTuple):
@@ -32,6 +34,8 @@ class Report:
     tasks: list[TaskRow]
     parties: list[PartyRow]
     left_in_escrow: int
+    forfeited: int
+    """The wages and deposits that slashes cost the server."""
 
     def summary(self) -> dict[str, Any]:
         receipts = [task.receipt for task in self.tasks]
@@ -73,7 +77,7 @@ class Report:
                     f"{receipt.audit_probability:.2%}",
                     _OUTCOMES.get(receipt.outcome, receipt.outcome) + (" (faked)" * cheated),
                 )
-                for name, client, receipt, cheated in self.tasks
+                for name, client, receipt, cheated, _ in self.tasks
             ),
             "<>>>><",
         )
@@ -89,7 +93,19 @@ class Report:
             f"Money is in {asset.symbol}, before gas and the cost of computing.\n"
             f"{len(self.tasks)} tasks, {self.policy} policy: {counts.format(**totals)},"
             f" {totals['refunded']} refunded.\n"
+            f"{self._cheating(money)}"
             f"Gas: {gas:,} in all, {gas // len(self.tasks):,} a task.\n"
             f"After everyone withdrew, the escrow {self.escrow.address}"
             f" holds {asset.format(self.left_in_escrow)}."
+        )
+
+    def _cheating(self, money: Callable[[int], str]) -> str:
+        """A cheater is still paid for what is not drawn, which looks like a gain until compared."""
+        saved = sum(task.cost for task in self.tasks if task.cheated and task.receipt.deposit)
+        if not saved:
+            return ""
+        return (
+            f"Faking saved the server {money(saved)} in computing, and being caught cost it"
+            f" {money(self.forfeited)} in wages and deposits.\n"
+            "The audit chances make the two equal on average, so cheating gains nothing.\n"
         )

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from bondwork._chain.escrow import Escrow
 from bondwork._chain.events import Funded, Withdrawn
 from bondwork._chain.follower import read_events
+from bondwork._chain.ledger import Ledger
 from bondwork._chain.node import to_hex
 from bondwork._chain.wallet import Wallet
 from bondwork._demo.report import PartyRow, Report, TaskRow
@@ -52,6 +53,7 @@ def play(scenario: Scenario, url: str, show: Callable[[str], None]) -> Report:
                 client + 1,
                 next(receipts[client]),
                 order.work.digest() in runner.skipped,
+                order.price.cost,
             )
             for client, order in scenario.tasks
         ]
@@ -60,9 +62,8 @@ def play(scenario: Scenario, url: str, show: Callable[[str], None]) -> Report:
         for wallet in wallets.values():
             if balance := escrow.balance(wallet.address):
                 wallet.withdraw(escrow, balance)
-        return Report(
-            escrow, options.policy, tasks, _parties(escrow, wallets), escrow.wallet(escrow.address)
-        )
+        parties, left = _parties(escrow, wallets), escrow.wallet(escrow.address)
+        return Report(escrow, options.policy, tasks, parties, left, _forfeited(escrow))
 
 
 def _watch(market: Market, sessions: list[Session], show: Callable[[str], None]) -> None:
@@ -88,6 +89,12 @@ def _receipts(session: Session) -> list[Receipt]:
     if len(receipts) < len(outcomes):
         raise BondworkError("a task never reached the chain")
     return receipts
+
+
+def _forfeited(escrow: Escrow) -> int:
+    ledger = Ledger()
+    endings = (ending for _, event in read_events(escrow) for ending in ledger.apply(event))
+    return sum(e.entry.wage + e.slashed for e in endings if e.outcome == "slashed")
 
 
 def _parties(escrow: Escrow, wallets: dict[str, Wallet]) -> list[PartyRow]:

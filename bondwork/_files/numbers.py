@@ -51,7 +51,7 @@ def settled_marks(texts: Iterable[str], points: bool) -> dict[str, str]:
     A mark is left out if the other numbers do not show what it means. `points` says that a point
     is a decimal mark unless they show otherwise.
     """
-    decimal, grouping = set(), set()
+    decimal, grouping = set[str](), set[str]()
     for text in texts:
         if not text.isdigit() and len(found := _readings(text)[0]) == 1:
             (mark,) = found

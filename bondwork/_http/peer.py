@@ -27,10 +27,10 @@ class Contact(NamedTuple):
     address: str | None = None
 
     @classmethod
-    def parse(cls, text: str) -> "Contact":
+    def parse(cls, text: str, role: str) -> "Contact":
         """Read `URL` or `ADDRESS@URL`."""
         pinned = re.fullmatch(r"(\w+)@(.*)", text.strip())
-        url = checked_url(pinned[2] if pinned else text, "a party's URL").rstrip("/")
+        url = checked_url(pinned[2] if pinned else text, f"the {role}'s URL").rstrip("/")
         return cls(url, checked_address(pinned[1], "the part before @") if pinned else None)
 
 
@@ -47,7 +47,7 @@ class Peer:
         except wire.Malformed:
             raise BondworkError(f"{self.name} does not answer with an offer") from None
         if offer.role != self.role:
-            raise BondworkError(f"{self.name} is no {self.role}")
+            raise BondworkError(f"{self.name} is no {self.role}, but the {offer.role[:20]}")
         if (offer.chain_id, offer.escrow) != (self._escrow.chain_id, self._escrow.address):
             raise BondworkError(
                 f"{self.name} uses the escrow {offer.escrow} on chain {offer.chain_id},"
@@ -94,7 +94,7 @@ class Peer:
                     if len(answer) > limit or time.monotonic() > give_up:
                         raise BondworkError(f"{self.name} gave too long an answer")
         except (OSError, ValueError):
-            raise BondworkError(f"cannot reach {self.name}") from None
+            raise BondworkError(f"cannot reach {self.name}: is it running?") from None
         if response.status_code == 409:
             return None
         if response.status_code != 200:

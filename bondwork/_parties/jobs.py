@@ -4,6 +4,7 @@ Many processes may add jobs and read results. One at a time, the `Client`, takes
 """
 
 import json
+import os
 import secrets
 import threading
 import time
@@ -27,7 +28,7 @@ CREATE TABLE jobs (id TEXT PRIMARY KEY, deal TEXT NOT NULL, session TEXT, ready 
 -- `seen` is set once the chain shows the batch.
 CREATE TABLE batches (id BLOB PRIMARY KEY, terms TEXT NOT NULL, seen INTEGER DEFAULT 0);
 CREATE TABLE tasks (
-    number INTEGER PRIMARY KEY AUTOINCREMENT, job TEXT NOT NULL, name TEXT NOT NULL,
+    number INTEGER PRIMARY KEY AUTOINCREMENT, job TEXT NOT NULL, name BLOB NOT NULL,
     work BLOB NOT NULL, cost TEXT NOT NULL, audit_cost TEXT NOT NULL, budget TEXT NOT NULL,
     -- Set when the task is put in a batch; `revealed_for` is the release that its secret went to.
     batch BLOB, id BLOB UNIQUE, secret BLOB, revealed_for BLOB,
@@ -70,6 +71,10 @@ class Finished(NamedTuple):
     """Rises in the order of adding."""
     job: str
     name: str
+
+    @classmethod
+    def read(cls, row: tuple[int, int, str, bytes]) -> "Finished":
+        return cls(*row[:3], os.fsdecode(row[3]))
 
 
 class Progress(NamedTuple):
@@ -128,7 +133,10 @@ class Jobs:
                 database.executemany(
                     "INSERT INTO tasks (job, name, work, cost, audit_cost, budget)"
                     " VALUES (?, ?, ?, ?, ?, ?)",
-                    [(job, o.name, self._vault.put_work(o.work), *map(str, o.price)) for o in page],
+                    [
+                        (job, os.fsencode(name), self._vault.put_work(work), *map(str, price))
+                        for name, work, price in page
+                    ],
                 )
             total += sum(order.price.lock for order in page)
         return total
@@ -197,7 +205,7 @@ class Jobs:
                 " WHERE finished > ? AND session = ? ORDER BY finished LIMIT ?",
                 (turn, self._session, _PAGE),
             )
-            return list(map(Finished._make, rows))
+            return list(map(Finished.read, rows))
 
     def next_in_order(self, job: str, number: int) -> list[Finished]:
         """Some of the tasks that follow `number` in `job`, up to the first unfinished one."""
@@ -207,7 +215,7 @@ class Jobs:
                 " ORDER BY number LIMIT ?",
                 (job, number, _PAGE),
             ).fetchall()
-        return list(map(Finished._make, takewhile(lambda row: row[0], rows)))
+        return list(map(Finished.read, takewhile(lambda row: row[0], rows)))
 
     def outcome(self, task: Finished) -> Result | TaskFailed:
         with self._lock:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from allocator._limits import MAX_AMOUNT, least_budget
+from bondwork._chain.escrow import Asset
 from bondwork._errors import BondworkError
 from bondwork._http.peer import Contact
 from bondwork._parties.offer import Offer, audit_refusal
@@ -66,11 +67,17 @@ class Quote:
     """Raises, with the reason, wherever the server or the auditor would refuse."""
 
     def __init__(
-        self, client: str, urls: tuple[str, str], server: Offer, auditor: Offer, wishes: Wishes
+        self,
+        client: str,
+        asset: Asset,
+        urls: tuple[str, str],
+        server: Offer,
+        auditor: Offer,
+        wishes: Wishes,
     ) -> None:
         assert server.staking is not None
         self._server, self._auditor, self.wishes = server, auditor, wishes
-        self._fund = server.staking.fund
+        self._fund, self._show = server.staking.fund, asset.format
         least = server.staking.min_window
         self.deal = deal = Deal(
             Contact(urls[0], server.address),
@@ -96,13 +103,15 @@ class Quote:
         _refuse("server", self._server.tariff.refusal(work, cost))
         _refuse("auditor", audit_refusal(self._server, self._auditor, work, audit_cost))
         if audit_cost > self._fund:
-            _refuse("server", f"its fund of {self._fund} cannot back an audit cost of {audit_cost}")
+            fund, needed = self._show(self._fund), self._show(audit_cost)
+            _refuse("server", f"its fund of {fund} cannot back an audit cost of {needed}")
         floor = least_budget(cost, audit_cost)
         if max(floor, audit_cost) > MAX_AMOUNT:
             raise BondworkError("the price is past what the escrow takes: lower the fuel limit")
         budget = self.wishes.budget or floor
         if budget < floor:
-            raise BondworkError(f"a budget of {budget} is too little: the task needs {floor}")
+            given, needed = self._show(budget), self._show(floor)
+            raise BondworkError(f"a budget of {given} is too little: the task needs {needed}")
         return Price(cost, audit_cost, budget)
 
 

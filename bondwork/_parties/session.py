@@ -57,11 +57,14 @@ class Session:
         )
         urls = (server.url, auditor.url)
         wishes = replace(wishes, confirmations=self.wallet.pace.confirmations)
-        return Quote(self.wallet.address, urls, server_offer, auditor_offer, wishes)
+        return Quote(
+            self.wallet.address, self.escrow.asset, urls, server_offer, auditor_offer, wishes
+        )
 
     def place(self, job: str, quote: Quote, orders: Iterable[Order]) -> int:
         """Start a job, whole or not at all. Returns the most that it can cost."""
-        show, max_spend = self.escrow.asset.format, quote.wishes.max_spend
+        asset, max_spend = self.escrow.asset, quote.wishes.max_spend
+        show = asset.format
         try:
             most = self.jobs.add(job, quote.deal, orders)
             if max_spend is not None and most > max_spend:
@@ -69,7 +72,7 @@ class Session:
             if most > (balance := self.escrow.balance(self.wallet.address)):
                 raise BondworkError(
                     f"the job locks {show(most)}, and the balance in the escrow is"
-                    f" {show(balance)}: run `bondwork fund {most - balance}`"
+                    f" {show(balance)}: run `bondwork fund {asset.word(most - balance)}`"
                 )
             self.jobs.start(job)
         finally:

@@ -45,7 +45,7 @@ def test_a_token_is_approved_for_the_amount_alone(account):
 
 
 def test_bad_requests_are_one_line_and_move_no_money(anvil, account):
-    assert "give --escrow" in bondwork("fund", "1").refusal
+    assert "give --escrow" in (line := bondwork("fund", "1").refusal) and "bondwork deploy" in line
     escrow = bondwork("deploy", "--json").json["escrow"]
     mistyped = escrow[:2] + escrow[2:].swapcase()
     before = Node(anvil).block()
@@ -53,6 +53,8 @@ def test_bad_requests_are_one_line_and_move_no_money(anvil, account):
         (("fund", "11ether"), "too little for fund and its gas"),
         (("fund", "0"), "more than zero"),
         (("fund", "0.5"), "not a whole number of wei"),
+        (("fund", "1", "ether"), "as one word, such as 10ether"),
+        (("--rpc", anvil, "fund", "1"), "put the command before its flags"),
         (("fund", "inf"), "not an amount"),
         (("fund", "1", "--escrow", account.address), "there is no escrow at"),
         (("fund", "1", "--escrow", mistyped), "typing error"),

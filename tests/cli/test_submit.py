@@ -1,5 +1,8 @@
 import codecs
+import os
+import re
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -33,6 +36,25 @@ class TestSubmit:
         assert [Path(task["output"]).read_text() for task in tasks] == ["4\n", "25\n"]
         assert tasks[0]["output"] == str(Path("out/a.txt.out").resolve())
         assert spent() == sum(t["receipt"]["wage"] + t["receipt"]["audit_fee"] for t in tasks)
+
+    def test_flags_may_stand_between_inputs_and_the_total_is_a_line_of_its_own(self):
+        lines = bondwork("submit", "primes-v1", "a.txt", "--fuel", "1e7", "b.txt").out.splitlines()
+        assert [line.split()[0] for line in lines[2:4]] == ["out/a.txt.out", "out/b.txt.out"]
+        assert lines[4] == "" and lines[5].startswith("Paid 0.000")
+
+    @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
+    def test_any_file_name_will_do(self):
+        names = ["-a", "two\nlines", os.fsdecode(b"caf\xe9.txt")]
+        for name in names:
+            Path(name).write_text("0 10")
+        assert bondwork("submit", "--", "primes-v1", *names).status == 0
+        assert [Path(f"out/{name}.out").read_text() for name in names] == ["4\n"] * 3
+
+    def test_a_short_balance_names_the_command_that_mends_it(self):
+        words = ("submit", "primes-v1", "a.txt", "--budget", "2ether")
+        mend = re.search("`bondwork (fund .*)`", bondwork(*words).refusal)[1]
+        assert mend == "fund 1.0033ether" and bondwork(*mend.split()).status == 0
+        assert bondwork(*words).status == 0
 
     @pytest.mark.parametrize("again", [("--resume",), ("primes-v1", "a.txt", "b.txt")])
     def test_a_detached_job_is_resumed_and_paid_once(self, again):
@@ -76,14 +98,20 @@ class TestSubmit:
             file.truncate(1 << 36)
         Path("job.csv").write_text("program,input\nprimes-v1,a.txt\nprimes-v1,c.txt\n")
         Path("over.csv").write_text("program,input,output\nprimes-v1,a.txt,a.txt\n")
+        os.mkfifo("pipe")
+        Path("loop").symlink_to("loop")
         before = Node(anvil).block()
         for words, cause in [
             ((), "give one of"),
             (("primes-v1",), "at least one input"),
             (("primes-v1", "c.txt"), "cannot read c.txt"),
+            (("primes-v1", "pipe"), "pipe is not a regular file"),
+            (("primes-v1", "other"), "other is not a regular file"),
+            (("primes-v1", "loop"), "cannot read loop"),
+            (("primes-v1", "a.txt", "--server", "127.0.0.1:1"), "the server's URL must have"),
             (("primes-v1", "huge"), "larger than the limit"),
             (("primes-v1", "a.txt", "other/a.txt"), "would both write"),
-            (("primes-v1", "a.txt", "--out", "b.txt"), "b.txt"),
+            (("primes-v1", "a.txt", "--out", "b.txt"), f"cannot use {Path.cwd()}/b.txt"),
             (("primes-v9", "a.txt"), "a.txt: the server would refuse"),
             (("primes-v1", "a.txt", "--fuel", "0"), "--fuel: 0 is not between"),
             (("primes-v1", "a.txt", "--budget", "2ether"), "run `bondwork fund"),

@@ -1,5 +1,6 @@
 """Whole runs of each policy, with every party's money checked against the chain's own record."""
 
+import re
 import signal
 
 import psutil
@@ -82,6 +83,19 @@ def test_the_table_shows_each_task_and_party(anvil, tmp_path):
     assert lines[-1].split()[5] in (tmp_path / "run.html").read_text()
 
 
+def test_the_table_sets_what_faking_saved_against_what_it_cost(anvil):
+    # All 80 escape the draw once in millions of runs.
+    out = bondwork("demo", "--rpc", anvil, "--tasks", 80, "--cheat", 1, "--budget-ratio", 1.8).out
+    saved, cost = map(float, re.search(r"saved the server (\S+) .* cost it (\S+)", out).groups())
+    rows = re.findall(r"([\d.]+) +([\d.]+) +([\d.]+)% +(.*)", out)
+    unpaid = [float(deposit) for _, deposit, _, outcome in rows if "SLASHED" in outcome]
+    assert len(rows) == 80 and 0 < sum(unpaid) < cost < 2 * sum(unpaid)
+    # An unaudited task shows its cost as p·(w + D), and an audited one all but the wage's part.
+    shown = sum(float(p) / 100 * (float(wage) + float(deposit)) for wage, deposit, p, _ in rows)
+    chance = float(rows[0][2]) / 100
+    assert saved == pytest.approx(shown + chance * (cost - sum(unpaid)), rel=0.02)
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
@@ -104,7 +118,7 @@ def test_a_bad_request_is_one_line_and_moves_no_money(anvil, flags, cause):
 def test_an_unreachable_node_is_one_line_that_keeps_an_api_key_out():
     port = free_port()
     line = bondwork("demo", "--rpc", f"http://me:hush@127.0.0.1:{port}/v3/hush").refusal
-    assert line == f"bondwork demo: cannot reach the node at 127.0.0.1:{port}"
+    assert line == f"bondwork demo: cannot reach the node at 127.0.0.1:{port}: is it running?"
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])

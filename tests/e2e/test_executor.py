@@ -58,7 +58,7 @@ def test_a_task_that_is_refunded_fails_with_its_receipt(bondwork_escrow):
     assert (failure.value.receipt.outcome, failure.value.receipt.wage) == ("refunded", 0)
     with (
         bondwork_escrow.client(server) as client,
-        pytest.raises(bondwork.BondworkError, match="its fund of 0 cannot back"),
+        pytest.raises(bondwork.BondworkError, match="its fund of 0 ether cannot back"),
     ):
         client.submit("primes-v1", "0 10")
 
@@ -69,9 +69,9 @@ def test_refusals_come_at_once_and_move_no_money(bondwork_escrow, bondwork_serve
         ({}, "secret-v1", "server would refuse: it does not run the function secret-v1"),
         ({"fuel": 10**12}, "primes-v1", "server would refuse: the fuel limit is"),
         ({"memory": "2 GiB"}, "primes-v1", "server would refuse: the memory limit is"),
-        ({"budget": "1 gwei"}, "primes-v1", "a budget of 1000000000 is too little"),
+        ({"budget": "1 gwei"}, "primes-v1", "a budget of 0.000000001 ether is too little"),
         ({"max_spend": "0.008 ether"}, "primes-v1", "the job may cost 0.01045 ether"),
-        ({"balance": "0.008 ether"}, "primes-v1", "run `bondwork fund 2450000000000000`"),
+        ({"balance": "0.008 ether"}, "primes-v1", "run `bondwork fund 0.00245ether`"),
         ({}, "missing.wasm", "cannot read missing.wasm"),
         ({}, ROOT / "LICENSE", "not a binary WebAssembly module"),
     ]:

@@ -201,7 +201,7 @@ def test_an_oversized_body_is_refused_before_it_is_sent(stage):
 
 def test_an_offer_must_come_from_the_party_that_was_meant(stage):
     escrow, account = stage.market.escrow, stage.wallets["client"].account
-    pinned = Contact.parse(f"{stage.auditor.address}@{stage.server.url}/")
+    pinned = Contact.parse(f"{stage.auditor.address}@{stage.server.url}/", "server")
     with pytest.raises(BondworkError, match=f"is {stage.server.address}, not"):
         Peer("server", pinned, escrow, account).offer()
     with pytest.raises(BondworkError, match="uses the escrow"):
