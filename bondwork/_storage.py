@@ -5,7 +5,7 @@ import os
 import sqlite3
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -87,6 +87,19 @@ def try_lock(path: Path, shared: bool = False) -> IO[bytes] | None:
     return file
 
 
+def require_writable(path: Path) -> None:
+    """Find out that `write_whole` would fail before time or money is spent on what it writes."""
+    if path.exists() and not path.is_file():
+        problem = "it is not a regular file"
+    elif not (folder := Path(os.path.realpath(path)).parent).is_dir():
+        problem = f"there is no folder {path.parent}"
+    elif not os.access(folder, os.W_OK):
+        problem = f"the folder {folder} is read-only"
+    else:
+        return
+    raise BondworkError(f"cannot write {path}: {problem}")
+
+
 def write_whole(path: Path, data: bytes) -> None:
     """Write a file so that a crash leaves the old contents or the new, never a part."""
     draft = path.with_name(f".{os.getpid()}-{threading.get_native_id()}.draft")
@@ -96,8 +109,11 @@ def write_whole(path: Path, data: bytes) -> None:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
+    except OSError as error:
+        raise BondworkError(f"cannot write {path}: {error.strerror}") from None
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
 
 
 def _lock_file(path: Path) -> IO[bytes]:

@@ -30,7 +30,7 @@ def main(token: str | None = None) -> None:
 
 def _deploy(token: str | None) -> None:
     node = Node(node_url())
-    deployments.read_record()
+    deployments.require_recordable()
     if token:
         read_asset(node, token)
     if CONFIG.network_type == "development":

@@ -9,13 +9,19 @@ from bondwork._chain.node import Node
 from bondwork._chain.wallet import chain_name
 from bondwork._errors import BondworkError
 from bondwork._files.text import read_text
-from bondwork._storage import write_whole
+from bondwork._storage import require_writable, write_whole
 
 RECORD = Path("deployments.json")
 _VERSION = 1
 
 
-def read_record() -> list[dict[str, Any]]:
+def require_recordable() -> None:
+    """A record that cannot be added to must stop a deployment before its gas is spent."""
+    _read_record()
+    require_writable(RECORD)
+
+
+def _read_record() -> list[dict[str, Any]]:
     if not RECORD.exists():
         return []
     try:
@@ -34,14 +40,14 @@ def record(escrow: Escrow) -> dict[str, Any]:
         "token": escrow.asset.token,
         "block": escrow.first_block,
     }
-    text = json.dumps({"version": _VERSION, "escrows": [*read_record(), entry]}, indent=2)
+    text = json.dumps({"version": _VERSION, "escrows": [*_read_record(), entry]}, indent=2)
     write_whole(RECORD, f"{text}\n".encode())
     return entry
 
 
 def last_deployed(node: Node) -> str | None:
     chain = chain_name(node)
-    return next((e["escrow"] for e in reversed(read_record()) if e["chain"] == chain), None)
+    return next((e["escrow"] for e in reversed(_read_record()) if e["chain"] == chain), None)
 
 
 def describe(escrow: Escrow) -> str:

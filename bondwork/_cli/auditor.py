@@ -9,6 +9,7 @@ import argparse
 from bondwork._cli.daemon import DAEMON_SETTINGS, runner_of, serve, tariff_of
 from bondwork._cli.options import add_settings, settings_from
 from bondwork._connect import connect
+from bondwork._log import show_log
 from bondwork._parties.auditor import Auditor
 from bondwork._parties.offer import AUDITOR_TARIFF
 
@@ -20,6 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    show_log()
     settings = settings_from(args, "auditor")
     wallet, escrow = connect(settings)
     tariff = tariff_of(settings, escrow.asset, AUDITOR_TARIFF)

@@ -29,7 +29,12 @@ _COINS = 1000
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--node", choices=KINDS, default=KINDS[0], help="the node to run (default: ganache)")
-    add("--port", type=whole(0, 65535), default=DEFAULT_PORT, help="(8545; 0 is any free)")
+    add(
+        "--port",
+        type=whole(0, 65535),
+        default=DEFAULT_PORT,
+        help="to listen on; 0 is any free one (8545)",
+    )
     add(
         "--block-time",
         type=whole(1, 600),

@@ -7,11 +7,10 @@ from typing import Any
 
 from bondwork._cli.options import print_json
 from bondwork._cli.progress import ProgressLine
-from bondwork._errors import BondworkError
 from bondwork._log import warn
 from bondwork._parties.session import Session
 from bondwork._results import Result, TaskFailed
-from bondwork._storage import write_whole
+from bondwork._storage import require_writable, write_whole
 from bondwork._text import printable, table
 from bondwork._work.spec import OK, carries_data
 
@@ -22,8 +21,7 @@ _MONEY = ("wage", "audit_fee", "slashed")
 def prepare(output: Path) -> None:
     """Make sure, before anything is paid for, that `output` can be written."""
     output.parent.mkdir(parents=True, exist_ok=True)
-    if not os.access(output.parent, os.W_OK):
-        raise BondworkError(f"cannot write to {output.parent}")
+    require_writable(output)
 
 
 def collect(session: Session, jobs: list[str], folder: Path, as_json: bool) -> int:

@@ -8,7 +8,7 @@ from bondwork._cli.options import SENDING
 from bondwork._errors import BondworkError
 from bondwork._http.listen import listening
 from bondwork._http.service import application
-from bondwork._log import log, show_log, warn
+from bondwork._log import log, warn
 from bondwork._parties.offer import Tariff
 from bondwork._parties.provider import Provider
 from bondwork._settings import Settings
@@ -51,7 +51,6 @@ def runner_of(settings: Settings) -> Runner:
 def serve(provider: Provider, settings: Settings, usual_port: int) -> None:
     """Run until interrupted. Stopping at any point loses nothing."""
     host = settings.get("host", "127.0.0.1")
-    show_log()
     provider.step()
     with listening(application(provider), host, settings.get("port", usual_port)) as url:
         if not is_loopback(host):

@@ -16,8 +16,8 @@ from bondwork._cli.options import add_json, print_json
 from bondwork._cli.progress import ProgressLine
 from bondwork._demo.run import play
 from bondwork._demo.scenario import MAX_DEMO_TASKS, Options, Scenario
-from bondwork._errors import BondworkError
 from bondwork._local.node import KINDS, local_node
+from bondwork._storage import require_writable
 from bondwork._values import number, whole
 
 EXAMPLE = "bondwork demo --policy parallel --tasks 40 --cheat 0.5"
@@ -48,8 +48,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     scenario = Scenario(Options(**{f.name: getattr(args, f.name) for f in fields(Options)}))
-    if args.export and not args.export.parent.is_dir():
-        raise BondworkError(f"there is no folder {args.export.parent} for --export")
+    if args.export:
+        require_writable(args.export)
     with ExitStack() as stack:
         url = args.rpc or stack.enter_context(local_node(args.node))
         with ProgressLine() as line:

@@ -21,8 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     token = checked_address(args.token, "--token") if args.token else None
-    # A record that cannot be added to must stop us before the gas is spent.
-    deployments.read_record()
+    deployments.require_recordable()
     escrow = open_wallet(settings_from(args)).deploy(token)
     if not args.json:
         print(deployments.describe(escrow), flush=True)

@@ -13,7 +13,7 @@ from bondwork._cli.options import add_settings, settings_from
 from bondwork._connect import connect
 from bondwork._errors import BondworkError
 from bondwork._http.peer import Contact
-from bondwork._log import warn
+from bondwork._log import show_log, warn
 from bondwork._parties.offer import SERVER_TARIFF
 from bondwork._parties.server import Rules, Server
 
@@ -26,6 +26,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    show_log()
     settings = settings_from(args, "server")
     rules = Rules(
         [Contact.parse(text, "auditor") for text in settings.need("allow-auditor")],

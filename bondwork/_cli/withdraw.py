@@ -30,4 +30,6 @@ def run(args: argparse.Namespace) -> None:
         raise BondworkError(f"{wallet.address} has only {show(balance)} free in the escrow")
     if amount:
         wallet.withdraw(escrow, amount, receiver)
-    print(printable(f"Withdrew {show(amount)} to {receiver or wallet.address}"))
+        print(printable(f"Withdrew {show(amount)} to {receiver or wallet.address}"))
+    else:
+        print(f"{wallet.address} has nothing free in the escrow")

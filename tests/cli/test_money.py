@@ -30,6 +30,7 @@ def test_money_goes_in_and_out_to_the_wei(anvil, account):
     assert bondwork("status", "--json", "--address", account.address).json == status
     assert bondwork("withdraw").status == 0
     assert node.coins(second) == 0
+    assert "has nothing free" in bondwork("withdraw").out
 
 
 def test_a_token_is_approved_for_the_amount_alone(account):
@@ -71,6 +72,14 @@ def test_bad_requests_are_one_line_and_move_no_money(anvil, account):
         assert cause in bondwork(*words).refusal
     Path("deployments.json").write_text("[]")
     assert "not a record of deployments" in bondwork("deploy").refusal
+    assert Node(anvil).block() == before
+
+
+def test_a_read_only_folder_stops_a_deployment_before_its_gas_is_spent(anvil, account, monkeypatch):
+    before = Node(anvil).block()
+    # No mode would stop a test that runs as root.
+    monkeypatch.setattr("os.access", lambda *_: False)
+    assert "cannot write deployments.json: the folder" in bondwork("deploy").refusal
     assert Node(anvil).block() == before
 
 
