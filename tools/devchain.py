@@ -68,7 +68,6 @@ class DevChain:
             reply = self._post(body)
         except (RemoteDisconnected, BrokenPipeError, ConnectionResetError):
             # Ganache closes a connection that has been idle.
-            self._connection.close()
             reply = self._post(body)
         if "error" in reply:
             raise RpcError(method, reply["error"])
@@ -127,8 +126,13 @@ class DevChain:
             self.request("evm_revert", snapshot)
 
     def _post(self, body: bytes) -> Any:
-        self._connection.request("POST", "/", body, {"Content-Type": "application/json"})
-        return json.load(self._connection.getresponse())
+        try:
+            self._connection.request("POST", "/", body, {"Content-Type": "application/json"})
+            return json.load(self._connection.getresponse())
+        except BaseException:
+            # Also on Ctrl-C: the clean-up that follows needs a connection that is not mid-request.
+            self._connection.close()
+            raise
 
 
 def _log(log: dict[str, Any]) -> Log:
