@@ -149,6 +149,8 @@ class Node:
             raise RpcError(method, f"HTTP status {status} from {self.name}") from None
         except (ValueError, TypeError, RecursionError, Web3Exception):
             reply = {}
+        except requests.ReadTimeout:
+            raise NodeError(f"the node at {self.name} did not answer {method} in time") from None
         except OSError:
             raise NodeError(f"cannot reach the node at {self.name}: is it running?") from None
         if not isinstance(reply, dict) or not reply.keys() & {"result", "error"}:

@@ -9,6 +9,7 @@ case: a saved transaction that the chain does not show yet.
 import json
 import re
 import time
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from eth_account.signers.local import LocalAccount
 from bondwork._chain.abi import ESCROW
 from bondwork._chain.escrow import Asset, Call
 from bondwork._chain.node import Node, NodeError, RpcError, to_hex
-from bondwork._chain.pace import Fee, Pace, capped, replacement
+from bondwork._chain.pace import GANACHE_CHAIN_ID, Fee, Pace, capped, replacement
 from bondwork._errors import BondworkError
 from bondwork._log import log, warn
 from bondwork._storage import locked, open_database
@@ -80,7 +81,7 @@ class Outbox:
     ) -> None:
         self._node, self._account, self._pace, self._lane = node, account, pace, lane
         self._database = open_database(folder / "outbox.sqlite", _SCHEMA)
-        self._lock = folder / "outbox.lock"
+        self._lock, self._chain_lock = folder / "outbox.lock", folder.parent / "ganache.lock"
         self._unexplained: dict[int, float] = {}
         self.in_flight: dict[str, Any] = {f.action: f.note for f in self._flights(lane).values()}
         """This lane's actions, each with the note that it was sent with."""
@@ -129,7 +130,8 @@ class Outbox:
         fields = {"data": to_hex(call.data), **({"to": call.to} if call.to else {})}
         try:
             asked = {"from": self._account.address, "value": hex(call.value), **fields}
-            gas = self._node.number("eth_estimateGas", asked)
+            with self._taking_turns():
+                gas = self._node.number("eth_estimateGas", asked)
         except RpcError as error:
             self._require_coins(call.name, max(call.value, 1))
             reason = ESCROW.describe_error(error.revert_data) or error.reason
@@ -224,7 +226,8 @@ class Outbox:
         flight.retry_at = time.time() + _RETRY_SECONDS
         self._save(flight, lane)
         try:
-            self._node.request("eth_sendRawTransaction", to_hex(bytes(signed.raw_transaction)))
+            with self._taking_turns():
+                self._node.request("eth_sendRawTransaction", to_hex(bytes(signed.raw_transaction)))
         except RpcError as error:
             if _REFUSED.search(error.reason) or not _UNDECIDED.search(error.reason):
                 return error
@@ -233,6 +236,14 @@ class Outbox:
         flight.retry_at = None
         self._save(flight)
         return None
+
+    def _taking_turns(self) -> AbstractContextManager[None]:
+        """Ganache may never answer a transaction or an estimate that arrives while it is mining.
+
+        It answers a transaction once that is mined, so the keys of a state folder take turns.
+        """
+        is_ganache = self._node.chain_id == GANACHE_CHAIN_ID
+        return locked(self._chain_lock) if is_ganache else nullcontext()
 
     def _save(self, flight: _Flight, lane: str | None = None) -> None:
         with self._database:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 from bondwork._chain.node import Block
 
 GWEI = 10**9
-LOCAL_CHAIN_IDS = (1337, 31337)
+GANACHE_CHAIN_ID = 1337
+LOCAL_CHAIN_IDS = (GANACHE_CHAIN_ID, 31337)
 
 
 @dataclass(frozen=True)
