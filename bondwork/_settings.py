@@ -46,22 +46,38 @@ SETTINGS = {
     "password-file": Setting(_path, "FILE", "its password (or set BONDWORK_PASSWORD, or type it)"),
     "state-dir": Setting(_path, "DIR", "where state is kept (default: ~/.local/state/bondwork)"),
     "confirmations": Setting(
-        whole(0, 100), "BLOCKS", "blocks on top of an event before it counts (12; local chain: 0)"
+        whole(0, 100),
+        "BLOCKS",
+        "blocks on top of an event before it counts (default: 12; local: 0)",
     ),
-    "poll": Setting(number(0.01, 600), "SECONDS", "between looks at the chain (3; local: 0.05)"),
+    "poll": Setting(
+        number(0.01, 600), "SECONDS", "between looks at the chain (default: 3; local: 0.05)"
+    ),
     "replace-after": Setting(
-        number(0.1, 86400), "SECONDS", "before a waiting transaction's fee rises (60; local: 15)"
+        number(0.1, 86400),
+        "SECONDS",
+        "before a waiting transaction's fee rises (default: 60; local: 15)",
     ),
     "max-fee": Setting(amount, "AMOUNT", "the most to pay for a unit of gas (default: 200 gwei)"),
     "host": Setting(str, "HOST", "the address to listen on (default: 127.0.0.1)"),
     "port": Setting(whole(0, 65535), "PORT", "the port to listen on; 0 is any free one"),
     "server": Setting(str, "URL", "the server; ADDRESS@URL also checks who answers"),
     "auditor": Setting(str, "URL", "the auditor that you trust; also ADDRESS@URL"),
-    "fuel": Setting(whole(1, spec.MAX_FUEL), "N", "each task's fuel, which sets its price (1e9)"),
-    "memory": Setting(size(spec.PAGE, spec.MAX_MEMORY), "SIZE", "each task's memory (128 MiB)"),
-    "output-size": Setting(size(0, spec.MAX_OUTPUT), "SIZE", "each task's most output (1 MiB)"),
-    "max-lot": Setting(whole(1, MAX_TASKS), "N", "tasks that may share one deposit and draw (1)"),
-    "challenge": Setting(number(0, 1), "SHARE", "audit this share of tasks too, at your cost (0)"),
+    "fuel": Setting(
+        whole(1, spec.MAX_FUEL), "N", "each task's fuel, which sets its price (default: 1e9)"
+    ),
+    "memory": Setting(
+        size(spec.PAGE, spec.MAX_MEMORY), "SIZE", "each task's memory (default: 128 MiB)"
+    ),
+    "output-size": Setting(
+        size(0, spec.MAX_OUTPUT), "SIZE", "each task's largest output (default: 1 MiB)"
+    ),
+    "max-lot": Setting(
+        whole(1, MAX_TASKS), "N", "tasks that may share one deposit and draw (default: 1)"
+    ),
+    "challenge": Setting(
+        number(0, 1), "SHARE", "audit this share of tasks too, at your cost (default: 0)"
+    ),
     "budget": Setting(amount, "AMOUNT", "each task's budget (default: the least that will do)"),
     "max-spend": Setting(amount, "AMOUNT", "refuse a job that could cost more than this"),
     "release-window": Setting(_WINDOW, "SECONDS", "for the server to release (default: 3600)"),
@@ -70,9 +86,11 @@ SETTINGS = {
     "base-price": Setting(parse_amount, "AMOUNT", "the price of a task before its fuel"),
     "fuel-price": Setting(parse_amount, "AMOUNT", "the price of a million units of fuel"),
     "max-fuel": Setting(whole(1, spec.MAX_FUEL), "N", "the most fuel for a task (default: 1e11)"),
-    "max-memory": Setting(size(spec.PAGE, spec.MAX_MEMORY), "SIZE", "the most memory (1 GiB)"),
+    "max-memory": Setting(
+        size(spec.PAGE, spec.MAX_MEMORY), "SIZE", "the most memory (default: 1 GiB)"
+    ),
     "max-input": Setting(size(0, spec.MAX_INPUT), "SIZE", "the largest input (default: 16 MiB)"),
-    "max-output": Setting(size(0, spec.MAX_OUTPUT), "SIZE", "the largest output (16 MiB)"),
+    "max-output": Setting(size(0, spec.MAX_OUTPUT), "SIZE", "the largest output (default: 16 MiB)"),
     "allow-function": Setting(
         str, "NAME", "a Python function to offer, or none (default: the built-in ones)", many=True
     ),
@@ -80,11 +98,19 @@ SETTINGS = {
     "dask": Setting(str, "URL", "run tasks on this Dask scheduler, such as tcp://HOST:8786"),
     "allow-auditor": Setting(str, "URL", "an auditor to work with; also ADDRESS@URL", many=True),
     "policy": Setting(choice(POLICY_NAMES), "NAME", f"{', '.join(POLICY_NAMES)} (default: shared)"),
-    "alpha": Setting(number(0, 1), "SHARE", "parallel: the most locked to start a round (1)"),
-    "beta": Setting(number(1e-9, 1), "SHARE", "parallel: a round's audit costs, at most (0.6)"),
+    "alpha": Setting(
+        number(0, 1), "SHARE", "parallel: the most locked to start a round (default: 1)"
+    ),
+    "beta": Setting(
+        number(1e-9, 1), "SHARE", "parallel: a round's audit costs, at most (default: 0.6)"
+    ),
     "deposit": Setting(amount, "AMOUNT", "the fund: the most ever to lose (default: the balance)"),
-    "min-window": Setting(_WINDOW, "SECONDS", "the shortest release or audit window (600)"),
-    "max-window": Setting(_WINDOW, "SECONDS", "the longest reveal or audit window (86400)"),
+    "min-window": Setting(
+        _WINDOW, "SECONDS", "the shortest release or audit window (default: 600)"
+    ),
+    "max-window": Setting(
+        _WINDOW, "SECONDS", "the longest reveal or audit window (default: 86400)"
+    ),
 }
 
 

@@ -33,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--port",
         type=whole(0, 65535),
         default=DEFAULT_PORT,
-        help="to listen on; 0 is any free one (8545)",
+        help="to listen on; 0 is any free one (default: 8545)",
     )
     add(
         "--block-time",
@@ -42,7 +42,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="mine at this interval, as --confirmations needs (default: for each transaction)",
     )
-    add("--keys", type=Path, default=Path("local"), metavar="DIR", help="where the keys go (local)")
+    add(
+        "--keys",
+        type=Path,
+        default=Path("local"),
+        metavar="DIR",
+        help="where the keys go (default: local)",
+    )
 
 
 def run(args: argparse.Namespace) -> None:

@@ -26,11 +26,23 @@ EXAMPLE = "bondwork demo --policy parallel --tasks 40 --cheat 0.5"
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--policy", choices=POLICY_NAMES, help="how the server releases (default: %(default)s)")
-    add("--tasks", type=whole(1, MAX_DEMO_TASKS), metavar="N", help="in all (%(default)s)")
-    add("--clients", type=whole(1, 20), metavar="N", help="who share the tasks (3)")
-    add("--cheat", type=number(0, 1), metavar="RATE", help="the share of tasks skipped (0)")
-    add("--seed", type=whole(0, 2**64), metavar="N", help="for the tasks and the cheating (0)")
-    add("--max-lot", type=whole(1, MAX_TASKS), metavar="N", help="tasks to a lot (1; shared: 128)")
+    add("--tasks", type=whole(1, MAX_DEMO_TASKS), metavar="N", help="in all (default: %(default)s)")
+    add("--clients", type=whole(1, 20), metavar="N", help="who share the tasks (default: 3)")
+    add(
+        "--cheat", type=number(0, 1), metavar="RATE", help="the share of tasks skipped (default: 0)"
+    )
+    add(
+        "--seed",
+        type=whole(0, 2**64),
+        metavar="N",
+        help="for the tasks and the cheating (default: 0)",
+    )
+    add(
+        "--max-lot",
+        type=whole(1, MAX_TASKS),
+        metavar="N",
+        help="tasks to a lot (default: 1; shared: 128)",
+    )
     add(
         "--budget-ratio",
         type=number(0, 100),
@@ -40,7 +52,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--deposit", metavar="AMOUNT", help="the server's fund (default: to suit the tasks)")
     add("--token", action="store_true", help="pay in an ERC-20 with 6 decimals")
     add("--rpc", metavar="URL", help="use this running node, and its first unlocked account")
-    add("--node", choices=KINDS, default=KINDS[0], help="the node to start otherwise (ganache)")
+    add(
+        "--node",
+        choices=KINDS,
+        default=KINDS[0],
+        help="the node to start otherwise (default: ganache)",
+    )
     add("--export", type=Path, metavar="FILE", help="save the run's dashboard as an HTML file")
     add_json(parser)
     parser.set_defaults(**vars(Options()))
