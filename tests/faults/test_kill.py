@@ -115,7 +115,7 @@ def test_another_session_takes_over_from_the_one_that_leads(world):
     leader = world.submit("first")
     trap.wait()
     follower = world.submit("second")
-    until(lambda: "1 to run" in follower.err)
+    until(lambda: ": 1 task," in follower.err)
     leader.kill()
 
     assert results(follower) == [(b"SECOND", "paid")]
