@@ -39,16 +39,22 @@ class Shared:
         load = _load(computing, fund)
         lots: list[Lot] = []
         placed = 0.0
+        weights = _lot_weights(waiting, fund)
         while waiting:
-            weights = _lot_weights(waiting, fund)
             deposit = _deposit(waiting[0], weights, placed, load, fund, free)
             if not deposit:
                 break
-            lots.append(_fill(waiting, deposit))
             free -= deposit
             placed += weights[0]
-            taken = {task.id for task in lots[-1].tasks}
-            waiting = [task for task in waiting if task.id not in taken]
+            if waiting[0].max_lot == 1:
+                # It leaves the other lots as they were, which spares a pass over the queue.
+                lots.append(_fill([waiting.pop(0)], deposit))
+                del weights[0]
+            else:
+                lots.append(_fill(waiting, deposit))
+                taken = {task.id for task in lots[-1].tasks}
+                waiting = [task for task in waiting if task.id not in taken]
+                weights = _lot_weights(waiting, fund)
         return _bundle(lots)
 
 
