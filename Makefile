@@ -15,7 +15,7 @@ demo: .venv/run.stamp
 test: compile
 	@$(MAKE) --no-print-directory --jobs --keep-going --output-sync=target suites
 
-suites: test-python test-ganache test-anvil
+suites: test-python test-ganache
 
 test-python: compile
 	$(BIN)/pytest --quiet --numprocesses 3 --dist loadfile

@@ -51,7 +51,7 @@ SETTINGS = {
         "blocks on top of an event before it counts (default: 12; local: 0)",
     ),
     "poll": Setting(
-        number(0.01, 600), "SECONDS", "between looks at the chain (default: 3; local: 0.05)"
+        number(0.01, 600), "SECONDS", "between looks at the chain (default: 3; local: 0.1)"
     ),
     "replace-after": Setting(
         number(0.1, 86400),

@@ -22,7 +22,7 @@ class Pace:
     """With no block for this long, a chain is taken to mine only on demand."""
 
 
-LOCAL_PACE = Pace(confirmations=0, poll=0.05, replace_after=15.0, idle_after=1.0)
+LOCAL_PACE = Pace(confirmations=0, poll=0.1, replace_after=15.0, idle_after=1.0)
 
 
 def default_pace(chain_id: int) -> Pace:

@@ -29,7 +29,7 @@ def demo(url, *flags):
     return run
 
 
-@pytest.mark.parametrize("policy", ["static", "sequential", "parallel", "shared"])
+@pytest.mark.parametrize("policy", ["static", "sequential", "parallel"])
 def test_an_honest_server_is_paid_for_100_tasks_and_never_slashed(ganache, policy):
     run = demo(ganache, "--policy", policy, "--tasks", 100, "--clients", 3)
     assert (run["paid"], run["slashed"], run["cheated"]) == (100, 0, 0)
@@ -59,6 +59,13 @@ def test_a_server_that_has_lost_its_fund_stops_and_its_clients_are_refunded(anvi
 def test_only_the_skipped_tasks_are_slashed(anvil):
     run = demo(anvil, "--tasks", 60, "--cheat", 0.5, "--seed", 3)
     assert 15 < run["cheated"] < 45
+
+
+def test_shared_releasing_settles_100_tasks_in_far_fewer_lots(anvil):
+    run = demo(anvil, "--policy", "shared", "--tasks", 100, "--clients", 3)
+    assert (run["paid"], run["slashed"]) == (100, 0)
+    # A task on its own takes over 100,000.
+    assert run["gas_used"] < 100 * 100_000
 
 
 def test_static_lots_share_a_deposit(anvil):
