@@ -6,6 +6,9 @@ MAX_TASKS = 128
 MAX_AMOUNT = 2**96 - 1
 """The most that the escrow takes as one cost, budget, wage or deposit."""
 
+MAX_WINDOW = 2**32 - 1
+"""The most seconds that the escrow takes as a reveal or audit window."""
+
 CERTAIN = 2**128
 """A probability of one, in the escrow's fixed point."""
 

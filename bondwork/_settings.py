@@ -12,18 +12,19 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from allocator._limits import MAX_TASKS
+from allocator._limits import MAX_TASKS, MAX_WINDOW
 from allocator._policies import POLICY_NAMES
 from bondwork._amounts import parse_amount
 from bondwork._errors import BondworkError
 from bondwork._files.text import read_text
 from bondwork._values import amount, choice, number, size, whole
 from bondwork._work import spec
+from bondwork._work.runners import MAX_WORKERS
 
 ROLES = ("client", "server", "auditor")
 _FILE = Path("bondwork.toml")
 _MAX_FILE = 1 << 20
-_WINDOW = whole(1, 2**32 - 1)
+_WINDOW = whole(1, MAX_WINDOW)
 
 
 class Setting(NamedTuple):
@@ -94,7 +95,7 @@ SETTINGS = {
     "allow-function": Setting(
         str, "NAME", "a Python function to offer, or none (default: the built-in ones)", many=True
     ),
-    "workers": Setting(whole(1, 1024), "N", "local worker processes (default: one a core)"),
+    "workers": Setting(whole(1, MAX_WORKERS), "N", "local worker processes (default: one a core)"),
     "dask": Setting(str, "URL", "run tasks on this Dask scheduler, such as tcp://HOST:8786"),
     "allow-auditor": Setting(str, "URL", "an auditor to work with; also ADDRESS@URL", many=True),
     "policy": Setting(choice(POLICY_NAMES), "NAME", f"{', '.join(POLICY_NAMES)} (default: shared)"),

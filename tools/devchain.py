@@ -14,6 +14,7 @@ from urllib.parse import urlsplit
 from eth_utils.address import to_checksum_address
 
 from bondwork._chain.events import Log
+from bondwork._chain.follower import parse_log
 from bondwork._chain.node import RpcError, to_hex, unhex
 from bondwork._local.node import local_node
 
@@ -89,7 +90,7 @@ class DevChain:
             except RpcError as error:
                 raise Reverted(error.revert_data) from None
             raise RuntimeError("a transaction failed that succeeds as a call: is the clock moving?")
-        logs = [(log["address"].lower(), _log(log)) for log in receipt["logs"]]
+        logs = [(log["address"].lower(), parse_log(log)) for log in receipt["logs"]]
         created = "" if to else to_checksum_address(receipt["contractAddress"])
         return Receipt(int(receipt["gasUsed"], 16), logs, created)
 
@@ -133,14 +134,3 @@ class DevChain:
             # Also on Ctrl-C: the clean-up that follows needs a connection that is not mid-request.
             self._connection.close()
             raise
-
-
-def _log(log: dict[str, Any]) -> Log:
-    return Log(
-        int(log["blockNumber"], 16),
-        int(log["logIndex"], 16),
-        unhex(log["blockHash"]),
-        unhex(log["transactionHash"]),
-        b"".join(map(unhex, log["topics"])),
-        unhex(log["data"]),
-    )

@@ -106,7 +106,7 @@ class Follower:
             if not isinstance(found, list):
                 raise TypeError
             unique = {
-                _parse(log)
+                parse_log(log)
                 for log in found
                 if not log.get("removed") and log["address"].lower() == address
             }
@@ -154,7 +154,7 @@ def read_events(escrow: Escrow, account: str | None = None) -> Iterator[tuple[Lo
             raise NodeError("a reorg came while the events were being read: try again") from None
 
 
-def _parse(log: dict[str, Any]) -> Log:
+def parse_log(log: dict[str, Any]) -> Log:
     return Log(
         block=int(log["blockNumber"], 16),
         position=int(log["transactionIndex"], 16) << 32 | int(log["logIndex"], 16),

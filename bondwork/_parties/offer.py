@@ -8,7 +8,7 @@ import json
 from dataclasses import asdict, dataclass
 from importlib.metadata import version
 
-from allocator._limits import MAX_AMOUNT
+from allocator._limits import MAX_AMOUNT, MAX_WINDOW
 from bondwork._chain.escrow import checked_address
 from bondwork._errors import BondworkError
 from bondwork._http import wire
@@ -18,7 +18,6 @@ from bondwork._work.spec import MAX_INPUT, MAX_OUTPUT, MIB, Limits, Work
 ENGINE = f"wasmtime-{version('wasmtime').partition('.')[0]}"
 """Parties whose engines differ might count fuel differently."""
 
-MAX_WINDOW = 2**32 - 1
 _USUAL_LIMITS = Limits(fuel=10**11, memory=1024 * MIB, output=MAX_OUTPUT)
 
 

@@ -98,15 +98,15 @@ class Party:
             warn(str(error))
         self._wake.wait(self.wallet.pace.poll)
 
-    def catch_up(self) -> Block:
-        """Bring the ledger up to the confirmed block, and return the latest one."""
-        head = self._head = self.escrow.node.block()
+    def catch_up(self) -> None:
+        """Bring the ledger up to the confirmed block."""
+        self._head = self.escrow.node.block()
         self._read_clock()
         while True:
             try:
                 if not self._ledger_is_whole:
                     self._rebuild()
-                for found in self._follower.follow(head):
+                for found in self._follower.follow(self._head):
                     self._ledger_is_whole = False
                     self._absorb(found)
                     self._ledger_is_whole = True
@@ -114,7 +114,7 @@ class Party:
                 warn("a reorg undid confirmed blocks: consider more --confirmations")
                 self._ledger_is_whole = False
             else:
-                return head
+                return
 
     def due(self) -> list[Timeout]:
         """The timeouts whose deadline has passed, by the chain's clock as best it is known."""

@@ -10,7 +10,8 @@ from eth_utils.address import to_checksum_address
 from bondwork._chain import protocol
 from bondwork._chain.abi import ESCROW, TOKEN
 from bondwork._chain.escrow import Escrow
-from bondwork._chain.events import AuditOpened, Event, Log, Released, Submitted, decode_event
+from bondwork._chain.events import AuditOpened, Event, Released, Submitted, decode_event
+from bondwork._chain.follower import parse_log
 from bondwork._chain.node import Node, to_hex, unhex
 
 HOUR = 3600
@@ -38,7 +39,7 @@ class Stage:
         data = self.escrow.call(function, *args).data
         logs = self._send(sender, self.escrow.address, data, value)["logs"]
         return [
-            decode_event(Log(0, 0, b"", b"", b"".join(map(unhex, x["topics"])), unhex(x["data"])))
+            decode_event(parse_log(x))
             for x in logs
             if x["address"].lower() == self.escrow.address.lower()
         ]
