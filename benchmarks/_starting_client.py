@@ -1,7 +1,7 @@
 """A client that prints a line after its first complete turn. The environment has its settings."""
 
-from bondwork._client.client import Client
-from bondwork._client.peers import Peers
+from bondwork._client.engine.client import Client
+from bondwork._client.engine.peers import Peers
 from bondwork._config.connect import connect
 from bondwork._config.settings import Settings
 

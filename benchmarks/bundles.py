@@ -15,11 +15,11 @@ from benchmarks._processes import ROLES, parties
 from benchmarks.throughput import CLIENT, FUEL, WIDTH
 from bondwork._base.text import table
 from bondwork._chain.escrow import Escrow
-from bondwork._chain.follower import read_events
+from bondwork._chain.following.follower import read_events
 from bondwork._chain.node import to_hex
 from bondwork._protocol.events import Funded, Submitted
+from bondwork._runners.worker_main import keep_freed_memory
 from bondwork._work.builtin import primes
-from bondwork._work.worker_main import keep_freed_memory
 
 BUNDLE = 10_000
 TINY, HUGE, SLOW = 100_000, 1_000_000, 10_000

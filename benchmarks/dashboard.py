@@ -13,13 +13,13 @@ from playwright.sync_api import Browser
 
 from bondwork._base.text import table
 from bondwork._chain.escrow import Escrow
-from bondwork._chain.follower import read_events
+from bondwork._chain.following.follower import read_events
 from bondwork._dashboard.feed import Feed
 from bondwork._dashboard.page import render, to_json
 from bondwork._local.node import local_node
 from bondwork._protocol.ledger import Ledger
 from tests.dashboard.chromium import CHROMIUM, chromium
-from tests.dashboard.stage import Stage
+from tests.support.raw_escrow import RawEscrow
 
 FEW, MANY = 1_000, 10_000
 REPEATS = 7
@@ -56,7 +56,7 @@ def ledger_alone(escrow: Escrow) -> None:
 
 def measure_feed(url: str, tasks: int, path: Path) -> dict[str, float]:
     """Fill a new escrow, read it, and export it to `path`."""
-    stage = Stage(url)
+    stage = RawEscrow(url)
     stage.crowd(tasks)
     feed = Feed(stage.escrow, 0)
     figures = {

@@ -18,13 +18,14 @@ from pathlib import Path
 from benchmarks._plain import Plain
 from benchmarks.allocate import seconds
 from bondwork._base.text import table
-from bondwork._python.install import install
-from bondwork._python.runtimes import PYTHON
-from bondwork._work import builtin, sandbox
+from bondwork._python.runtimes.catalogue import PYTHON
+from bondwork._python.runtimes.install import install
+from bondwork._runners.runners import open_runner
+from bondwork._sandbox import sandbox
+from bondwork._sandbox.execute import execute
+from bondwork._work import builtin
 from bondwork._work.blobs import Blob, BlobFolder
-from bondwork._work.execute import execute
 from bondwork._work.host import Host
-from bondwork._work.runners import open_runner
 from bondwork._work.spec import MAX_OUTPUT, OK_PREFIX, Limits, Setup, Work
 
 MOST_FILTER_RATIO = 3

@@ -12,7 +12,7 @@ import statistics
 from benchmarks._processes import parties
 from benchmarks.throughput import CLIENT, FUEL, WIDTH
 from bondwork._base.text import table
-from bondwork._chain.history import account_history
+from bondwork._chain.following.history import account_history
 
 MOST_RATIO = 2
 _STARTS = 5

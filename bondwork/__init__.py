@@ -19,18 +19,18 @@ __all__ = [
 ]
 _HOMES = {
     "BondworkError": "_base.errors",
-    "Executor": "_client.executor",
+    "Executor": "_client.api.executor",
     "LocalMarket": "_local.ready",
     "Program": "_programs.program",
-    "Summary": "_client.summary",
+    "Summary": "_client.api.summary",
     "local": "_local.ready",
 }
 
 if TYPE_CHECKING:
     from bondwork._base.errors import BondworkError
-    from bondwork._client.executor import Executor
+    from bondwork._client.api.executor import Executor
+    from bondwork._client.api.summary import Summary
     from bondwork._client.results import DoubtfulResults, Receipt, Result, TaskFailed
-    from bondwork._client.summary import Summary
     from bondwork._local.ready import LocalMarket, local
     from bondwork._programs.program import Program
 else:

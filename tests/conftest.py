@@ -3,7 +3,7 @@ import os
 import pytest
 
 from bondwork._local.node import local_node
-from tests.skips import pytest_make_collect_report, pytest_runtest_makereport  # noqa: F401
+from tests.support.skips import pytest_make_collect_report, pytest_runtest_makereport  # noqa: F401
 
 
 def pytest_itemcollected(item):

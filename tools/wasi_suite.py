@@ -11,8 +11,8 @@ import tempfile
 from pathlib import Path
 
 from bondwork._base.text import printable
+from bondwork._sandbox.execute import run
 from bondwork._work.blobs import Blob, BlobFolder
-from bondwork._work.execute import run
 from bondwork._work.spec import OK, Setup, Work
 
 EXPECTED_TO_FAIL = {

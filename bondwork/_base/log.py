@@ -3,10 +3,10 @@
 import json
 import logging
 import sys
-import time
 from contextlib import suppress
 from datetime import UTC, datetime
 
+from bondwork._base import clock
 from bondwork._base.text import printable
 
 log = logging.getLogger("bondwork")
@@ -18,7 +18,7 @@ _warned_at: dict[str, float] = {}
 
 def warn(message: str) -> None:
     """Warn, but once a minute at most for one message: loops meet the same trouble each turn."""
-    now = time.monotonic()
+    now = clock.monotonic()
     if now - _warned_at.get(message, -_QUIET_SECONDS) >= _QUIET_SECONDS:
         if len(_warned_at) > _MAX_REMEMBERED:
             _warned_at.clear()

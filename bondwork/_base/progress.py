@@ -1,9 +1,9 @@
 """Progress on stderr: a bar with rate and time left on a terminal, and plain lines elsewhere."""
 
 import sys
-import time
 from typing import TYPE_CHECKING, Self
 
+from bondwork._base import clock
 from bondwork._base.text import printable
 
 if TYPE_CHECKING:
@@ -41,13 +41,13 @@ class ProgressBar:
             self._bar.update(
                 task.id, description=self._latest, completed=done, total=total, rate=rate
             )
-        elif time.monotonic() - self._shown_at >= _LINE_SECONDS:
+        elif clock.monotonic() - self._shown_at >= _LINE_SECONDS:
             self._print()
 
     def _print(self) -> None:
         if self._latest != self._shown:
             print(self._latest, file=sys.stderr, flush=True)
-            self._shown, self._shown_at = self._latest, time.monotonic()
+            self._shown, self._shown_at = self._latest, clock.monotonic()
 
 
 def _rich_bar() -> "Progress":

@@ -1,9 +1,9 @@
 """What to find out about an escrow and its chain before money is locked there."""
 
 import re
-import time
 from contextlib import suppress
 
+from bondwork._base import clock
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import warn
 from bondwork._chain.escrow import Escrow
@@ -30,7 +30,7 @@ def clock_problem(node: Node) -> str | None:
     """Why this machine's clock and the node's latest block cannot both be right, if they cannot."""
     if node.chain_id in LOCAL_CHAIN_IDS:
         return None
-    if problem := clock_mismatch(node.block().timestamp, time.time()):
+    if problem := clock_mismatch(node.block().timestamp, clock.wall()):
         # Whatever chain id it takes, such a node mines on demand and has its time moved at will.
         with suppress(RpcError):
             if _DEVELOPMENT_NODE.search(str(node.request("web3_clientVersion"))):
@@ -51,6 +51,6 @@ def require_events(escrow: Escrow) -> None:
                 return
             if not tries_left:
                 raise BondworkError(f"{error}. Use a node that gives events") from None
-            time.sleep(_AGAIN_SECONDS)
+            clock.sleep(_AGAIN_SECONDS)
         else:
             return

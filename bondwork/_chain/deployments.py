@@ -5,8 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from bondwork._base.disk.writing import require_writable, write_whole
 from bondwork._base.errors import BondworkError
-from bondwork._base.writing import require_writable, write_whole
 from bondwork._chain.escrow import Escrow, NoEscrow
 from bondwork._chain.naming import chain_name, may_name
 from bondwork._chain.node import Node

@@ -1,12 +1,12 @@
 """A chain as seen through a node, or through the first of several that answers."""
 
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from itertools import count, pairwise
 from typing import Any, NamedTuple
 
+from bondwork._base import clock
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import warn
 from bondwork._chain.endpoint import BadGateway, Dropped, Endpoint, Throttled
@@ -69,7 +69,7 @@ class Node:
                 answered.append(endpoint)
             except NodeError as failure:
                 failures.append(failure)
-                endpoint.down_until = time.monotonic() + _FALLBACK_SECONDS
+                endpoint.down_until = clock.monotonic() + _FALLBACK_SECONDS
         if not answered:
             raise failures[0]
         for other in answered:
@@ -96,7 +96,7 @@ class Node:
 
     def prefer_next(self) -> None:
         """Turn to another node, if there is one: this one answers, but seems to be wrong."""
-        if others := [e for e in self._in_order()[1:] if time.monotonic() > e.down_until]:
+        if others := [e for e in self._in_order()[1:] if clock.monotonic() > e.down_until]:
             self._prefer(others[0])
 
     def request(self, method: str, *params: object) -> Any:
@@ -109,7 +109,7 @@ class Node:
             failures: list[NodeError] = []
             for endpoint in self._in_order():
                 refused = any(isinstance(failure, RpcError) for failure in failures)
-                if refused and time.monotonic() < endpoint.down_until:
+                if refused and clock.monotonic() < endpoint.down_until:
                     continue  # A second opinion is not worth a time-out.
                 try:
                     return self._ask(endpoint, method, list(params), failures)
@@ -119,7 +119,7 @@ class Node:
                     failures.append(refusal)
                 except NodeError as failure:
                     failures.append(failure)
-                    endpoint.down_until = time.monotonic() + _FALLBACK_SECONDS
+                    endpoint.down_until = clock.monotonic() + _FALLBACK_SECONDS
                     if method.startswith("eth_send") and not isinstance(failure, Unavailable):
                         unsure = failure
                     # What the node signs would be signed twice.
@@ -127,7 +127,7 @@ class Node:
                         raise
             if tries >= max(map(_worth_retries, failures)):
                 break
-            time.sleep(_PAUSES[tries])
+            clock.sleep(_PAUSES[tries])
         raise unsure or min(failures, key=lambda found: isinstance(found, Unavailable))
 
     @contextmanager
@@ -149,7 +149,7 @@ class Node:
         tag = _tag(which)
         found = self.request("eth_getBlockByNumber", tag, False)
         if found is None and isinstance(which, int) and which > 0:
-            time.sleep(_PAUSES[0])  # One of the nodes behind a URL may lag.
+            clock.sleep(_PAUSES[0])  # One of the nodes behind a URL may lag.
             found = self.request("eth_getBlockByNumber", tag, False)
         if found is None:
             raise NoBlock(f"the node at {self.name} has no block {which}")
@@ -221,14 +221,14 @@ class Node:
         return endpoint.chain_id
 
     def _in_order(self) -> list[Endpoint]:
-        if time.monotonic() > self._first_until:
+        if clock.monotonic() > self._first_until:
             self._first = 0
         first = self._first
         return self._endpoints[first:] + self._endpoints[:first]
 
     def _prefer(self, endpoint: Endpoint) -> None:
         self._first = self._endpoints.index(endpoint)
-        self._first_until = time.monotonic() + _FALLBACK_SECONDS
+        self._first_until = clock.monotonic() + _FALLBACK_SECONDS
 
     def _read_genesis(self) -> bytes | None:
         for _ in range(2):

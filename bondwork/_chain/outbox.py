@@ -10,7 +10,6 @@ import json
 import math
 import re
 import sqlite3
-import time
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -19,8 +18,9 @@ from typing import Any, NamedTuple
 from eth_account import Account
 from eth_account.signers.local import LocalAccount
 
+from bondwork._base import clock
+from bondwork._base.disk.locks import locked, try_lock
 from bondwork._base.errors import BondworkError
-from bondwork._base.locks import locked, try_lock
 from bondwork._base.log import log, warn
 from bondwork._chain.errors import NodeError, RpcError
 from bondwork._chain.escrow import Asset, Call
@@ -29,7 +29,7 @@ from bondwork._chain.node import Block, Node, to_hex
 from bondwork._chain.pace import GANACHE_CHAIN_ID, Fee, Pace, capped, replacement
 from bondwork._protocol.abi import ESCROW
 from bondwork._protocol.signing import key_of
-from bondwork._store.database import Schema, open_database, passes_check
+from bondwork._store.database import Schema, open_database, passes_check, transaction
 
 WALLET_LANE = "wallet"
 """That of the commands that send once, which hold the lock of this name while they wait."""
@@ -126,7 +126,7 @@ class Outbox:
         with locked(self._lock):
             self._drop_abandoned()
             nonce = self._free_nonce()
-            flight = _Flight(action, note, {**transaction, "nonce": nonce}, *fee, time.time())
+            flight = _Flight(action, note, {**transaction, "nonce": nonce}, *fee, clock.wall())
             refusal = self._broadcast(flight, self._lane)
             if refusal and not self._is_known(flight):
                 # Kept, it would be sent later after all, and hold up every later nonce till then.
@@ -196,7 +196,7 @@ class Outbox:
         for _ in range(3):
             # A node that lags, or a reorg. Only the first passes.
             if nonce <= self._landed:
-                time.sleep(self._pace.poll / 3)
+                clock.sleep(self._pace.poll / 3)
                 nonce = self._node.nonce(self._account.address, "pending")
         self._landed, taken = min(self._landed, nonce - 1), self._flights()
         while nonce in taken:
@@ -238,9 +238,9 @@ class Outbox:
 
     def _landing(self, nonce: int, flight: _Flight, confirmed_block: int) -> Landing | None:
         refusal = None
-        for transaction in reversed(flight.hashes):
+        for sent in reversed(flight.hashes):
             try:
-                receipt = self._node.request("eth_getTransactionReceipt", transaction)
+                receipt = self._node.request("eth_getTransactionReceipt", sent)
             except RpcError as error:
                 receipt, refusal = None, error
             if receipt:
@@ -249,20 +249,20 @@ class Outbox:
                     confirmed = int(receipt["blockNumber"], 16) <= confirmed_block
                 return Landing(flight.action, receipt) if confirmed else None
         # A node may show the nonce before the receipt, and a fund that seems lost gets sent again.
-        waited = time.monotonic() - self._unexplained.setdefault(nonce, time.monotonic())
+        waited = clock.monotonic() - self._unexplained.setdefault(nonce, clock.monotonic())
         patience = max(_RECEIPT_SECONDS, _RECEIPT_POLLS * self._pace.poll)
         if waited > patience and refusal:
             warn(f"cannot tell yet what became of {flight.action}: {refusal}")
         return Landing(flight.action, None) if waited > patience and not refusal else None
 
     def _land(self, nonce: int, action: str) -> None:
-        with self._database:
+        with transaction(self._database):
             self._database.execute("DELETE FROM flights WHERE nonce = ?", (nonce,))
         self._unexplained.pop(nonce, None)
         self.in_flight.pop(action, None)
 
     def _hurry(self, flights: dict[int, _Flight]) -> None:
-        now = time.time()
+        now = clock.wall()
         stale = {n for n, f in flights.items() if now - f.signed_at > self._pace.replace_after}
         unsent = {n for n, f in flights.items() if f.retry_at is not None and now > f.retry_at}
         if not stale and not unsent:
@@ -290,7 +290,7 @@ class Outbox:
                     self._broadcast(flight)
 
     def _raise_fee(self, flight: _Flight, market: Fee) -> None:
-        flight.signed_at = time.time()
+        flight.signed_at = clock.wall()
         spare = self._node.coins(self._account.address) - flight.transaction["value"]
         cap = min(self._pace.max_fee, spare // flight.transaction["gas"])
         fee = replacement(Fee(flight.most, flight.tip), market, cap)
@@ -314,7 +314,7 @@ class Outbox:
             warn(str(error))
             return
         fee = capped(market_fee(self._node, head), self._pace.max_fee)
-        self._broadcast(_Flight(action, None, transaction, *fee, time.time()), self._lane)
+        self._broadcast(_Flight(action, None, transaction, *fee, clock.wall()), self._lane)
 
     def _broadcast(self, flight: _Flight, lane: str | None = None) -> RpcError | None:
         """Sign, save, then send. Returns the node's refusal, unless time or a fee will mend it."""
@@ -322,7 +322,7 @@ class Outbox:
         signed = Account.sign_transaction({**flight.transaction, **fee}, key_of(self._account))
         if to_hex(bytes(signed.hash)) not in flight.hashes:
             flight.hashes.append(to_hex(bytes(signed.hash)))
-        flight.retry_at = time.time() + _RETRY_SECONDS
+        flight.retry_at = clock.wall() + _RETRY_SECONDS
         self._save(flight, lane)
         if lane:
             self.in_flight[flight.action] = flight.note
@@ -350,7 +350,7 @@ class Outbox:
         return locked(self._chain_lock) if is_ganache else nullcontext()
 
     def _save(self, flight: _Flight, lane: str | None = None) -> None:
-        with self._database:
+        with transaction(self._database):
             self._database.execute(
                 "INSERT INTO flights VALUES (?, ?, ?)"
                 " ON CONFLICT (nonce) DO UPDATE SET flight = excluded.flight",

@@ -79,7 +79,7 @@ def clock_mismatch(timestamp: int, wall: float) -> str | None:
     return None
 
 
-class Clock:
+class ChainClock:
     """Estimates the next block's timestamp, which on an idle chain is far past the last one's."""
 
     def __init__(self) -> None:

@@ -1,9 +1,9 @@
 """Compares a ledger with what the escrow itself says, which shows events that were missed."""
 
-import time
 from collections import deque
 from typing import NamedTuple
 
+from bondwork._base import clock
 from bondwork._chain.escrow import Escrow
 from bondwork._protocol import structs
 from bondwork._protocol.ledger import Ledger
@@ -36,7 +36,7 @@ def answer(escrow: Escrow, question: Question, block: int, expected: int) -> int
     """A surprise is asked about twice: while Anvil mines, it may answer for the coming block."""
     if escrow.view(*question, block=block) == expected:
         return expected
-    time.sleep(_MINING_SECONDS)
+    clock.sleep(_MINING_SECONDS)
     return escrow.view(*question, block=block)
 
 
@@ -55,9 +55,9 @@ class Comparison:
     def go_on(self, ledger: Ledger, block: int) -> None:
         """`ledger` must be as of `block`."""
         finished = not self._queue and not self.wrong and block == self._queued_at
-        if finished or time.monotonic() < self._next_round:
+        if finished or clock.monotonic() < self._next_round:
             return
-        self._next_round = time.monotonic() + self._pause
+        self._next_round = clock.monotonic() + self._pause
         expected = expectations(ledger)
         if self._everyone:
             expected |= {Question("balanceOf", name): free for name, free in ledger.free.items()}

@@ -1,7 +1,6 @@
 """A key on a chain, and the transactions that it sends once: deploy, fund, withdraw."""
 
 import sqlite3
-import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from hashlib import sha256
@@ -12,8 +11,9 @@ from eth_abi.abi import encode
 from eth_account.signers.local import LocalAccount
 from eth_utils.address import to_checksum_address
 
+from bondwork._base import clock
+from bondwork._base.disk.locks import locked
 from bondwork._base.errors import BondworkError
-from bondwork._base.locks import locked
 from bondwork._base.log import warn
 from bondwork._chain.checks import require_our_code
 from bondwork._chain.escrow import Call, Escrow, NoEscrow, read_asset
@@ -106,7 +106,7 @@ class Wallet:
         for _ in range(_SHOW_POLLS):
             with suppress(NodeError, NoEscrow):
                 return read()
-            time.sleep(self.pace.poll)
+            clock.sleep(self.pace.poll)
         return read()
 
     @contextmanager
@@ -135,9 +135,9 @@ class Wallet:
         return landing.receipt
 
     def _wait(self, outbox: Outbox, action: str) -> Landing:
-        give_up = time.monotonic() + _WAIT_SECONDS
+        give_up = clock.monotonic() + _WAIT_SECONDS
         troubled = False
-        while time.monotonic() < give_up:
+        while clock.monotonic() < give_up:
             try:
                 if troubled:
                     self.node.require_same_chain()
@@ -151,7 +151,7 @@ class Wallet:
                 warn(f"an earlier {other.action} {other.problem or 'has gone through'}")
             if own := [landing for landing in landings if landing.action == action]:
                 return own[0]
-            time.sleep(self.pace.poll)
+            clock.sleep(self.pace.poll)
         raise BondworkError(f"{action} is not mined yet, but {_UNDECIDED}")
 
     def _approve(self, outbox: Outbox, escrow: Escrow, token: str, amount: int) -> None:

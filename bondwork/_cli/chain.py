@@ -5,12 +5,12 @@ lasts until this command ends.
 """
 
 import argparse
-import time
 from contextlib import suppress
 from pathlib import Path
 
 from eth_account import Account
 
+from bondwork._base import clock
 from bondwork._base.text import table
 from bondwork._base.values import whole
 from bondwork._chain.node import Node
@@ -64,7 +64,7 @@ def run(args: argparse.Namespace) -> None:
             print(f"\nThe chain is ready at {url}; Ctrl-C ends it", flush=True)
             # Asking tells us if the node dies.
             while node.block():
-                time.sleep(2)
+                clock.sleep(2)
 
 
 def _address(path: Path) -> str:

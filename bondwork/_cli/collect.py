@@ -1,22 +1,22 @@
 """Waits for the jobs of `bondwork submit`, writes each output when it is ready, and reports."""
 
 import os
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from bondwork._base import clock
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import warn
 from bondwork._base.progress import ProgressBar
 from bondwork._base.text import counted, printable, table
 from bondwork._cli.job_lines import prepare_output
 from bondwork._cli.options import print_json
-from bondwork._client import notices, summary
-from bondwork._client.outcomes import Outcome
+from bondwork._client.api import notices, summary
+from bondwork._client.api.item_results import Outcome
+from bondwork._client.api.session import Session
 from bondwork._client.results import Receipt, Result, TaskFailed
-from bondwork._client.session import Session
-from bondwork._client.task import State, Task
+from bondwork._client.store.task import State, Task
 from bondwork._programs.output_files import remove_output, write_output
 from bondwork._programs.outputs import error_of, succeeded
 from bondwork._work.spec import Output, carries_data
@@ -47,7 +47,7 @@ def watch(session: Session, jobs: list[str], is_done: Callable[[], bool]) -> Non
 
     def look() -> bool:
         nonlocal last, say_at, shown_at
-        done, now = is_done(), time.monotonic()
+        done, now = is_done(), clock.monotonic()
         if done or now - shown_at > _SHOW_SECONDS:
             counts, shown_at = session.jobs.counts(jobs), now
             with session.jobs.reading() as store:

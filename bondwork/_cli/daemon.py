@@ -12,8 +12,8 @@ from bondwork._chain.checks import clock_problem
 from bondwork._chain.node import NodeError
 from bondwork._cli.options import NODE, SENDING, settings_from
 from bondwork._config.settings import Settings
-from bondwork._service.routes import application
-from bondwork._service.service import Service
+from bondwork._daemon.routes import application
+from bondwork._daemon.service import Service
 
 DAEMON_SETTINGS = (
     *("host", "port", "base-price", "fuel-price", "item-price", "data-price"),

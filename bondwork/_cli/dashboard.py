@@ -5,10 +5,10 @@ arrive. It is served on port 8702 until Ctrl-C.
 """
 
 import argparse
-import time
 from contextlib import suppress
 from pathlib import Path
 
+from bondwork._base import clock
 from bondwork._base.listen import listening
 from bondwork._base.log import show_log, warn
 from bondwork._base.text import printable
@@ -47,4 +47,4 @@ def run(args: argparse.Namespace) -> None:
         print(f"The dashboard is ready at {url}", flush=True)
         while True:
             feed.poll()
-            time.sleep(pace.poll)
+            clock.sleep(pace.poll)

@@ -10,11 +10,11 @@ from contextlib import ExitStack
 from dataclasses import fields
 from pathlib import Path
 
+from bondwork._base.disk.writing import require_writable
 from bondwork._base.limits import MAX_TASKS
 from bondwork._base.policies import POLICY_NAMES
 from bondwork._base.progress import ProgressBar
 from bondwork._base.values import number, whole
-from bondwork._base.writing import require_writable
 from bondwork._cli.options import add_json, print_json
 from bondwork._config.settings import Settings
 from bondwork._demo.run import play

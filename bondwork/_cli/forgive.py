@@ -10,9 +10,9 @@ from contextlib import closing
 from bondwork._base.addresses import checked_address
 from bondwork._base.errors import BondworkError
 from bondwork._cli.options import KEY, NODE, add_settings, settings_from
-from bondwork._client.client import Client
-from bondwork._client.schema import SCHEMA
-from bondwork._client.store import Store
+from bondwork._client.engine.client import Client
+from bondwork._client.store.schema import SCHEMA
+from bondwork._client.store.store import Store
 from bondwork._config.connect import connect
 from bondwork._party.party import state_file
 from bondwork._store.database import open_database

@@ -11,11 +11,11 @@ from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
+from bondwork._base.disk.writing import require_writable
 from bondwork._base.errors import BondworkError
 from bondwork._base.text import printable
-from bondwork._base.writing import require_writable
 from bondwork._cli.program_flags import program_from
-from bondwork._client.plan import Group
+from bondwork._client.planning.plan import Group
 from bondwork._config.settings import Settings
 from bondwork._programs.fuel import pick_samples
 from bondwork._programs.jobfile import Line, read_input, read_job

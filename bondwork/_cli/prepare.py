@@ -6,10 +6,10 @@ cache, and a client then sends none of them to this machine. Running it again ch
 
 import argparse
 
-from bondwork._base.cache import cache_folder
+from bondwork._base.disk.cache import cache_folder
 from bondwork._base.values import choice
-from bondwork._python import install
-from bondwork._python.runtimes import PYTHON, RUNTIMES
+from bondwork._python.runtimes import install
+from bondwork._python.runtimes.catalogue import PYTHON, RUNTIMES
 
 EXAMPLE = "bondwork prepare python python-scientific"
 

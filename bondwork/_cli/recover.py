@@ -4,8 +4,8 @@ It needs only the key and the chain. Running parties do the same by themselves.
 """
 
 import argparse
-import time
 
+from bondwork._base import clock
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import show_log
 from bondwork._base.text import moment, printable
@@ -51,9 +51,9 @@ def run(args: argparse.Namespace) -> None:
     show_log()
     with _Recovery(wallet, escrow) as party:
         party.catch_up()
-        before, give_up = party.ledger.free[wallet.address], time.monotonic() + _PATIENCE_SECONDS
+        before, give_up = party.ledger.free[wallet.address], clock.monotonic() + _PATIENCE_SECONDS
         while party.has_work():
-            if time.monotonic() > give_up:
+            if clock.monotonic() > give_up:
                 raise BondworkError("the timeouts are not confirmed yet: run this again")
             party.turn()
         party.warn_if_unchecked()

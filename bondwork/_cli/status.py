@@ -1,16 +1,16 @@
 """Show a key's money in the escrow, what its open tasks wait for, and how its latest jobs went."""
 
 import argparse
-import time
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
 
+from bondwork._base import clock
 from bondwork._base.addresses import checked_address
 from bondwork._base.log import warn
 from bondwork._base.text import moment, printable
 from bondwork._chain.escrow import Escrow
-from bondwork._chain.history import account_history
+from bondwork._chain.following.history import account_history
 from bondwork._chain.wallet import Wallet
 from bondwork._cli.options import (
     KEY,
@@ -21,10 +21,10 @@ from bondwork._cli.options import (
     print_json,
     settings_from,
 )
-from bondwork._client.client import Client
-from bondwork._client.jobs import Jobs
-from bondwork._client.summary import Summary, as_json, summarise
-from bondwork._client.waits import waits
+from bondwork._client.api.jobs import Jobs
+from bondwork._client.api.summary import Summary, as_json, summarise
+from bondwork._client.engine.client import Client
+from bondwork._client.engine.waits import waits
 from bondwork._config.connect import connect, open_escrow, state_dir_of
 from bondwork._party.party import state_file
 from bondwork._party.timeouts import timeouts
@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
     ledger, tasks = account_history(escrow, address, state_dir_of(settings))
     tasks["submitted"], tasks["in_audit"] = len(ledger.pending), len(ledger.audits)
     tasks["released"] = len(ledger.tasks) - len(ledger.pending) - len(ledger.audits)
-    now = max(escrow.node.block().timestamp, time.time())
+    now = max(escrow.node.block().timestamp, clock.wall())
     deadlines = sorted(timeout.deadline for timeout in timeouts(ledger, address))
     due = sum(deadline < now for deadline in deadlines)
     upcoming = next((deadline for deadline in deadlines if deadline >= now), None)

@@ -25,13 +25,13 @@ from bondwork._cli.options import (
     settings_from,
 )
 from bondwork._cli.program_flags import PROGRAM_HELP, add_program_flags
-from bondwork._client import notices
-from bondwork._client.checks import require_parties_gas
-from bondwork._client.detaching import leave_inputs_with_auditor
-from bondwork._client.plan import Wishes, plan_job
-from bondwork._client.resuming import apply_settings
-from bondwork._client.session import Session
-from bondwork._client.task import State
+from bondwork._client.api import notices
+from bondwork._client.api.detaching import leave_inputs_with_auditor
+from bondwork._client.api.resuming import apply_settings
+from bondwork._client.api.session import Session
+from bondwork._client.planning.checks import require_parties_gas
+from bondwork._client.planning.plan import Wishes, plan_job
+from bondwork._client.store.task import State
 from bondwork._config.client import CLIENT_SETTINGS
 from bondwork._config.connect import connect
 from bondwork._config.programs import PROGRAM_SETTINGS

@@ -12,17 +12,17 @@ import shlex
 import shutil
 import signal
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from bondwork._base import clock
+from bondwork._base.disk.locks import try_lock
+from bondwork._base.disk.writing import write_whole
 from bondwork._base.errors import BondworkError
-from bondwork._base.locks import try_lock
 from bondwork._base.log import show_log, warn
 from bondwork._base.text import printable
 from bondwork._base.values import number, whole
-from bondwork._base.writing import write_whole
 from bondwork._config.setting import FILE
 from bondwork._files.text import read_text
 from bondwork._local.config_file import joined, users_part
@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> None:
             # Asking tells us if the node dies.
             while parties.market.node.block():
                 parties.market.check()
-                time.sleep(1)
+                clock.sleep(1)
 
 
 @contextmanager

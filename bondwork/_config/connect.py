@@ -1,13 +1,13 @@
 """From settings to a node, a wallet and an escrow."""
 
 import os
-import time
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from eth_account.signers.local import LocalAccount
 
+from bondwork._base import clock
 from bondwork._base.log import warn
 from bondwork._chain.deployments import RECORD, last_deployed
 from bondwork._chain.escrow import Escrow, NoEscrow
@@ -85,4 +85,4 @@ def connect(
             if str(error) != said:
                 warn(f"waiting to start: {error}")
             said, pause = str(error), min(2 * pause, _LONGEST_PAUSE)
-            time.sleep(pause)
+            clock.sleep(pause)

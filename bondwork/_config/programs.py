@@ -4,7 +4,7 @@ from typing import Final, Literal
 
 from bondwork._base.values import choice, size, whole
 from bondwork._config.setting import Section, optional, repeated, setting
-from bondwork._python.runtimes import PYTHON, RUNTIMES
+from bondwork._python.runtimes.catalogue import PYTHON, RUNTIMES
 from bondwork._work import spec
 
 AUTO: Final = "auto"

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from bondwork._base.writing import require_writable, write_whole
+from bondwork._base.disk.writing import require_writable, write_whole
 from bondwork._chain.escrow import Escrow
 from bondwork._dashboard.feed import Feed
 from bondwork._dashboard.page import render

@@ -3,19 +3,19 @@
 import math
 import secrets
 import threading
-import time
 from collections import deque
 from dataclasses import replace
 from itertools import takewhile
 
+from bondwork._base import clock
 from bondwork._base.log import warn
 from bondwork._base.text import printable
-from bondwork._chain import follower
 from bondwork._chain.escrow import Escrow
-from bondwork._chain.log_store import LogStore
+from bondwork._chain.following import follower
+from bondwork._chain.following.log_store import LogStore
+from bondwork._chain.following.tracker import Tracker
 from bondwork._chain.node import NodeError
-from bondwork._chain.pace import Clock, default_pace
-from bondwork._chain.tracker import Tracker
+from bondwork._chain.pace import ChainClock, default_pace
 from bondwork._dashboard.history import History, Row
 from bondwork._protocol.events import Event, Log
 from bondwork._protocol.ledger import Ending
@@ -36,7 +36,7 @@ class Feed:
         self._tracker = Tracker(escrow, store, pace, None, self._note, self._start_over, False)
         self._timestamps: dict[bytes, int] = {}
         """By block hash, so that they outlast a reorg."""
-        self._clock = Clock()
+        self._clock = ChainClock()
         self._lead = 0.0
         """How far the chain's clock is ahead of ours."""
         self._head = 0
@@ -58,8 +58,8 @@ class Feed:
 
     def catch_up(self) -> None:
         """Read up to the confirmation depth. After a `NodeError`, another call carries on."""
-        self._away_at = min(self._away_at, time.monotonic() + _PATIENCE_SECONDS)
-        head, wall = self._escrow.node.block(), time.time()
+        self._away_at = min(self._away_at, clock.monotonic() + _PATIENCE_SECONDS)
+        head, wall = self._escrow.node.block(), clock.wall()
         if not self._complete:
             # The first search may be long, and the page already says that it is incomplete.
             self._away_at = math.inf
@@ -92,9 +92,9 @@ class Feed:
                     "block": self._block,
                     "searched": self._tracker.block,
                     "head": self._head,
-                    "now": time.time() + self._lead,
+                    "now": clock.wall() + self._lead,
                     "complete": self._complete,
-                    "away": time.monotonic() > self._away_at,
+                    "away": clock.monotonic() > self._away_at,
                 },
                 **self._history.since(known if epoch == self._epoch else 0),
             }
@@ -118,7 +118,7 @@ class Feed:
             for log, event in events:
                 self._history.apply(event, log, timestamp)
                 self._backlog.popleft()
-            self._block, self._away_at = first.block, time.monotonic() + _PATIENCE_SECONDS
+            self._block, self._away_at = first.block, clock.monotonic() + _PATIENCE_SECONDS
 
     def _timestamp(self, log: Log) -> int:
         if log.block_hash not in self._timestamps:

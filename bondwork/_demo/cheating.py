@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from bondwork._chain.escrow import Escrow
-from bondwork._chain.follower import read_events
+from bondwork._chain.following.follower import read_events
 from bondwork._chain.node import to_hex, unhex
 from bondwork._protocol.events import Released, Settled
 from bondwork._protocol.ledger import Ledger

@@ -1,21 +1,21 @@
 """Plays a scenario on a chain, from deployment to the last withdrawal."""
 
-import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from itertools import chain
 
+from bondwork._base import clock
 from bondwork._base.errors import BondworkError
 from bondwork._chain.escrow import Escrow
-from bondwork._chain.follower import read_events
+from bondwork._chain.following.follower import read_events
 from bondwork._chain.node import to_hex
 from bondwork._chain.wallet import Wallet
-from bondwork._client import notices
-from bondwork._client.plan import Wishes, plan_job
+from bondwork._client.api import notices
+from bondwork._client.api.session import Session
+from bondwork._client.planning.plan import Wishes, plan_job
 from bondwork._client.results import Receipt, Result
-from bondwork._client.session import Session
-from bondwork._client.task import State
+from bondwork._client.store.task import State
 from bondwork._config.settings import Settings
 from bondwork._demo.cheating import Faked, cheating
 from bondwork._demo.report import PartyRow, Report, TaskRow
@@ -23,7 +23,7 @@ from bondwork._demo.scenario import DemoTask, Scenario
 from bondwork._local.cheat import CheatingRunner
 from bondwork._local.market import Market
 from bondwork._protocol.events import Funded, Withdrawn
-from bondwork._service.rules import Rules
+from bondwork._server.rules import Rules
 
 _JOB = "demo"
 _STALL_SECONDS = 300
@@ -88,7 +88,7 @@ def play(scenario: Scenario, url: str, show: Show) -> Report:
 
 
 def _watch(market: Market, sessions: list[Session], show: Show) -> None:
-    last, since = "", time.monotonic()
+    last, since = "", clock.monotonic()
     while True:
         market.check()
         for session in sessions:
@@ -98,10 +98,10 @@ def _watch(market: Market, sessions: list[Session], show: Show) -> None:
         if done == counts.total():
             return
         if text != last:
-            last, since = text, time.monotonic()
-        elif time.monotonic() - since > _STALL_SECONDS:
+            last, since = text, clock.monotonic()
+        elif clock.monotonic() - since > _STALL_SECONDS:
             raise BondworkError(f"nothing has moved for {_STALL_SECONDS} s, at {text}")
-        time.sleep(0.1)
+        clock.sleep(0.1)
 
 
 def _rows(

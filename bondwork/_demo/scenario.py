@@ -12,11 +12,11 @@ from bondwork._base.errors import BondworkError
 from bondwork._base.limits import MAX_ITEMS, MAX_TASKS, least_budget
 from bondwork._base.policies import Policy, Release, make_policy, plan_exact
 from bondwork._chain.escrow import Asset
-from bondwork._client.plan import Group
-from bondwork._client.task import Price
+from bondwork._client.planning.plan import Group
+from bondwork._client.store.task import Price
 from bondwork._protocol.offers import BundleTerms, Tariff
 from bondwork._protocol.outline import Outline
-from bondwork._work.execute import measure_fuel
+from bondwork._sandbox.execute import measure_fuel
 from bondwork._work.spec import MIB, Limits, Work
 
 MAX_DEMO_TASKS = 1000

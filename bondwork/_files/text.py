@@ -9,8 +9,8 @@ import re
 import zlib
 from pathlib import Path
 
+from bondwork._base.disk.reading import read_limited
 from bondwork._base.errors import BondworkError
-from bondwork._base.reading import read_limited
 from bondwork._base.text import printable
 
 MAX_BYTES = 64 * 2**20

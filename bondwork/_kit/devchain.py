@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 
 from eth_utils.address import to_checksum_address
 
-from bondwork._chain.follower import parse_log
+from bondwork._chain.following.follower import parse_log
 from bondwork._chain.node import RpcError, to_hex, unhex
 from bondwork._protocol.events import Log
 

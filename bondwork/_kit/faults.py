@@ -10,7 +10,7 @@ from aiohttp.typedefs import Handler, Middleware
 
 from bondwork._base.errors import BondworkError
 from bondwork._chain.escrow import Call, Escrow
-from bondwork._chain.follower import read_events
+from bondwork._chain.following.follower import read_events
 from bondwork._kit.draws import find_salt
 from bondwork._kit.driver import Offer
 from bondwork._protocol import messages, structs

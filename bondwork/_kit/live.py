@@ -2,7 +2,6 @@
 
 import sqlite3
 import threading
-import time
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack, closing
 from dataclasses import dataclass
@@ -11,14 +10,17 @@ from pathlib import Path
 from typing import Any, Literal, get_args
 from urllib.parse import urlsplit
 
+from bondwork._base import clock
 from bondwork._base.amounts import parse_amount
 from bondwork._base.errors import BondworkError
 from bondwork._base.listen import listening
 from bondwork._chain.escrow import Escrow
 from bondwork._chain.node import Node
 from bondwork._chain.wallet import Wallet
-from bondwork._client.executor import Executor
+from bondwork._client.api.executor import Executor
 from bondwork._config.settings import Settings
+from bondwork._daemon.build import open_auditor, open_server
+from bondwork._daemon.service import Service
 from bondwork._kit.faults import SteeredEscrow, Traffic, silencing
 from bondwork._kit.onlooker import Onlooker, State
 from bondwork._local.cheat import CheatingRunner
@@ -27,8 +29,6 @@ from bondwork._local.market import Market
 from bondwork._local.node import reserved_port
 from bondwork._party.party import state_file
 from bondwork._protocol.offers import AUDITOR_TARIFF, SERVER_TARIFF, Tariff
-from bondwork._service.build import open_auditor, open_server
-from bondwork._service.service import Service
 
 Awaited = State | Literal["delivered", "withheld"]
 _AWAITED = {name for names in get_args(Awaited) for name in get_args(names)}
@@ -170,7 +170,7 @@ class LocalEscrow(Onlooker):
         """
         if state not in _AWAITED:
             raise ValueError(f"{state!r} is not one of {', '.join(sorted(_AWAITED))}")
-        give_up = time.monotonic() + timeout
+        give_up = clock.monotonic() + timeout
         while True:
             self._market.check()
             tasks = self._read()[1].values()
@@ -180,10 +180,10 @@ class LocalEscrow(Onlooker):
             }
             if off_chain.get(state, sum(state in states for states in tasks)) >= count:
                 return
-            if time.monotonic() > give_up:
+            if clock.monotonic() > give_up:
                 now = ", ".join(states[-1] for states in list(tasks)[:20]) or "none"
                 raise TimeoutError(f"not {count} {state} after {timeout:g} s; the tasks: {now}")
-            time.sleep(0.05)
+            clock.sleep(0.05)
 
     def _wallet(self, balance: int, state_dir: Path | None = None) -> Wallet:
         """A new key that reaches the node by the way that `silence` can close."""

@@ -8,7 +8,7 @@ from web3.contract import Contract
 
 from bondwork._base.urls import session_for
 from bondwork._chain.escrow import Escrow
-from bondwork._chain.follower import read_events
+from bondwork._chain.following.follower import read_events
 from bondwork._protocol.abi import ESCROW
 from bondwork._protocol.events import Outcome
 from bondwork._protocol.ledger import Entry, Ledger

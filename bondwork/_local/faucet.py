@@ -1,8 +1,8 @@
 """Coins for throwaway keys, from a development node's first unlocked account."""
 
-import time
 from collections.abc import Mapping
 
+from bondwork._base import clock
 from bondwork._base.errors import BondworkError
 from bondwork._chain.node import Node, RpcError
 
@@ -27,8 +27,8 @@ def give(node: Node, gifts: Mapping[str, int]) -> None:
         node.request("eth_sendTransaction", {"from": giver, "to": address, "value": hex(amount)})
         for address, amount in gifts.items()
     ]
-    give_up = time.monotonic() + _WAIT_SECONDS
+    give_up = clock.monotonic() + _WAIT_SECONDS
     while not all(node.request("eth_getTransactionReceipt", transaction) for transaction in sent):
-        if time.monotonic() > give_up:
+        if clock.monotonic() > give_up:
             raise BondworkError(f"the node at {node.name} is not mining")
-        time.sleep(0.05)
+        clock.sleep(0.05)

@@ -8,9 +8,9 @@ from urllib.parse import urlsplit
 from aiohttp.typedefs import Middleware
 
 from bondwork._base.listen import listening
+from bondwork._daemon.routes import application
+from bondwork._daemon.service import Service
 from bondwork._party.peer import Contact
-from bondwork._service.routes import application
-from bondwork._service.service import Service
 
 Report = Callable[[BaseException], None]
 

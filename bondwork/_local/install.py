@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from bondwork._base.cache import cache_folder
+from bondwork._base.disk.cache import cache_folder
 from bondwork._base.errors import BondworkError
 
 _MANIFESTS = Path(__file__).parent / "npm"

@@ -4,10 +4,10 @@ import socket
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from bondwork._base import clock
 from bondwork._base.errors import BondworkError
 from bondwork._chain.node import Node
 from bondwork._local.install import executable
@@ -84,13 +84,13 @@ def local_node(
         ) as guard,
     ):
         try:
-            give_up = time.monotonic() + _START_SECONDS
+            give_up = clock.monotonic() + _START_SECONDS
             while not _listening(port):
-                if guard.poll() is not None or time.monotonic() > give_up:
+                if guard.poll() is not None or clock.monotonic() > give_up:
                     output.seek(0)
                     last_words = " ".join(output.read().decode(errors="replace").split())[-300:]
                     raise BondworkError(f"{kind} did not start: {last_words}")
-                time.sleep(0.05)
+                clock.sleep(0.05)
             url = f"http://{_HOST}:{port}"
             if kind == "hardhat":
                 _set_up_hardhat(Node(url), block_time)

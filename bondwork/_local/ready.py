@@ -3,7 +3,6 @@
 import atexit
 import os
 import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -11,12 +10,14 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
+from bondwork._base import clock
 from bondwork._base.errors import BondworkError
 from bondwork._base.listen import listening
 from bondwork._chain.pace import LOCAL_PACE
 from bondwork._chain.wallet import Wallet
-from bondwork._client.executor import Executor
+from bondwork._client.api.executor import Executor
 from bondwork._config.settings import Settings
+from bondwork._daemon.build import open_auditor, open_server
 from bondwork._dashboard.feed import Feed
 from bondwork._dashboard.routes import application
 from bondwork._local.cheat import CheatingRunner
@@ -26,7 +27,6 @@ from bondwork._local.hosted import repeating
 from bondwork._local.keystores import save_keystore
 from bondwork._local.market import Market
 from bondwork._local.node import KINDS, local_node
-from bondwork._service.build import open_auditor, open_server
 
 MAX_SERVERS = 16
 CLIENT_BALANCE, SERVER_FUND = 10_000 * ETHER, 100 * ETHER
@@ -64,7 +64,7 @@ class Parties:
 
         def follow() -> None:
             feed.poll()
-            time.sleep(_DASHBOARD_POLL)
+            clock.sleep(_DASHBOARD_POLL)
 
         stack.enter_context(repeating("dashboard", follow, market.report))
         self.dashboard = stack.enter_context(listening(application(feed, "127.0.0.1")))

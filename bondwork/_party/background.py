@@ -1,11 +1,11 @@
 """Requests to peers, made in the background so that a slow peer never costs a party a deadline."""
 
 import threading
-import time
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from typing import Any, NamedTuple, TypeVar
 
+from bondwork._base import clock
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import warn
 from bondwork._party.retry import Retries
@@ -35,7 +35,7 @@ class Background:
     def lasts(self, key: Hashable) -> bool:
         """Whether a request has been running for longer than one that fails at once would."""
         request = self._running.get(key)
-        return request is not None and time.monotonic() > request.started + 1
+        return request is not None and clock.monotonic() > request.started + 1
 
     def run(
         self,
@@ -57,7 +57,7 @@ class Background:
             self._wake.set()
 
         threading.Thread(target=request, name="bondwork-request", daemon=True).start()
-        self._running[key] = _Request(future, done, failed, time.monotonic())
+        self._running[key] = _Request(future, done, failed, clock.monotonic())
 
     def collect(self) -> None:
         """Hand each answer that has come to its `done`, on the caller's thread."""

@@ -1,13 +1,13 @@
 """Signed HTTP requests to one party, with bounds on how long and how large an answer may be."""
 
 import re
-import time
 from contextlib import suppress
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from eth_account.signers.local import LocalAccount
 
+from bondwork._base import clock
 from bondwork._base.addresses import checked_address
 from bondwork._base.errors import BondworkError
 from bondwork._base.urls import checked_url, session_for
@@ -55,9 +55,9 @@ class Connection:
         """The answer, or None from a party that has not seen our tasks on the chain yet."""
         headers = {"Accept-Encoding": "identity", "Content-Type": "application/json"}
         if body is not None:
-            receiver, now = str(self._contact.address), time.time() + self.clock_ahead
+            receiver, now = str(self._contact.address), clock.wall() + self.clock_ahead
             headers |= signing.sign(self._account, self._domain, receiver, path, body, now)
-        give_up = time.monotonic() + _TOTAL_SECONDS
+        give_up = clock.monotonic() + _TOTAL_SECONDS
         answer = bytearray()
         try:
             with (
@@ -74,7 +74,7 @@ class Connection:
             ):
                 for chunk in response.iter_content(1 << 16):
                     answer += chunk
-                    if len(answer) > limit or time.monotonic() > give_up:
+                    if len(answer) > limit or clock.monotonic() > give_up:
                         raise BondworkError(f"{self.name} gave too long an answer")
         except (OSError, ValueError):
             raise Unreachable(f"cannot reach {self.name}: is it running?") from None

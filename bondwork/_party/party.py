@@ -2,25 +2,25 @@
 
 import sqlite3
 import threading
-import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
+from bondwork._base import clock
+from bondwork._base.disk.locks import try_lock
 from bondwork._base.errors import BondworkError
-from bondwork._base.locks import try_lock
 from bondwork._base.log import log, warn
 from bondwork._base.text import moment
-from bondwork._chain import follower
 from bondwork._chain.escrow import Call, Escrow
+from bondwork._chain.following import follower
+from bondwork._chain.following.log_store import LogStore
+from bondwork._chain.following.tracker import Tracker
 from bondwork._chain.gas import GasRules
-from bondwork._chain.log_store import LogStore
 from bondwork._chain.node import Block, NodeError, RpcError
 from bondwork._chain.outbox import Reverted
-from bondwork._chain.pace import LOCAL_CHAIN_IDS, Clock
-from bondwork._chain.tracker import Tracker
+from bondwork._chain.pace import LOCAL_CHAIN_IDS, ChainClock
 from bondwork._chain.wallet import Wallet, disk_trouble
 from bondwork._party.retry import Retries
 from bondwork._party.timeouts import Timeout, deadlines, timeouts
@@ -60,7 +60,7 @@ class Party:
             raise Taken(f"another {self.role} is running with the key {wallet.address}")
         self.wallet, self.escrow, self.address = wallet, escrow, wallet.address
         self.lock = threading.RLock()
-        self.clock = Clock()
+        self.clock = ChainClock()
         with ExitStack() as stack:
             stack.enter_context(claim)
             self._database = stack.enter_context(closing(open_database(path, self.schema)))
@@ -130,7 +130,7 @@ class Party:
     def start(self) -> None:
         """Take the first complete turn, however long the node or the disk keeps us waiting."""
         while not self._try(self.step):
-            time.sleep(self.wallet.pace.poll)
+            clock.sleep(self.wallet.pace.poll)
 
     def turn(self) -> None:
         """Take one turn whatever the node's or the disk's troubles, then rest a moment.
@@ -140,14 +140,14 @@ class Party:
         if self._wake.is_set():
             self._wake.clear()
             self._woken = True
-        self.clock.tick(time.time())
+        self.clock.tick(clock.wall())
         pause = self.wallet.pace.pause(self._is_busy(), self._woken)
-        if time.monotonic() >= self._looked_at + pause:
+        if clock.monotonic() >= self._looked_at + pause:
             self._woken = False
             self._try(self.step)
         else:
             self._try(self._finish_turn)
-        self._wake.wait(self.wallet.pace.rest(time.time() - self.clock.moved_at))
+        self._wake.wait(self.wallet.pace.rest(clock.wall() - self.clock.moved_at))
 
     def stop_waiting(self) -> None:
         """End the rest between two turns, and have the chain looked at soon."""
@@ -161,13 +161,13 @@ class Party:
     def catch_up(self) -> None:
         """Bring the ledger up to the confirmed block."""
         while True:
-            self._looked_at = time.monotonic()
+            self._looked_at = clock.monotonic()
             self._head = self.escrow.node.block()
             self._read_clock()
             before = self._tracker.block
             self._tracker.catch_up(self._head)
             long = self._tracker.block > before + follower.FINAL
-            if not long or time.monotonic() < self._looked_at + _STALE_SECONDS:
+            if not long or clock.monotonic() < self._looked_at + _STALE_SECONDS:
                 break
         if not self.is_current:
             with self.lock:
@@ -223,7 +223,7 @@ class Party:
     def _finish_turn(self) -> None:
         self._trigger_timeouts()
         self._act()
-        self.last_turn = time.time()
+        self.last_turn = clock.wall()
 
     def _try(self, step: Callable[[], None]) -> bool:
         """What these errors stop may go on by itself. Any other error is fatal."""
@@ -241,12 +241,12 @@ class Party:
                 ) from None
             trouble = disk_trouble(self.wallet.folder, error)
         else:
-            if self.trouble and time.monotonic() > self._trouble_since + _RECOVERY_SECONDS:
+            if self.trouble and clock.monotonic() > self._trouble_since + _RECOVERY_SECONDS:
                 log.info("working again")
             self.trouble = None
             return True
         if self.trouble is None:
-            self._trouble_since = time.monotonic()
+            self._trouble_since = clock.monotonic()
         if trouble != self.trouble:
             warn(trouble)
         self.trouble = trouble
@@ -261,15 +261,15 @@ class Party:
         return any(deadline > lately for deadline in deadlines(self.ledger)) or bool(self.due())
 
     def _read_clock(self) -> None:
-        self.clock.observe(self._head, wall := time.time())
+        self.clock.observe(self._head, wall := clock.wall())
         pace = self.wallet.pace
         quiet = self.clock.now - self._head.timestamp > pace.idle_after
         if not self._hint_at or (quiet and wall > self._hint_at):
             self._hint_at = wall + pace.idle_after
             # Some nodes tell here how far their clock was set ahead.
             with suppress(NodeError):
-                self.clock.hint(self.escrow.node.block("pending"), time.time())
-            self.clock.observe(self._head, time.time())
+                self.clock.hint(self.escrow.node.block("pending"), clock.wall())
+            self.clock.observe(self._head, clock.wall())
             if quiet:
                 self.escrow.node.prefer_next()  # It may be the node that stands still.
 
@@ -278,7 +278,7 @@ class Party:
         if self.escrow.chain_id in LOCAL_CHAIN_IDS:
             waited = self.clock.now - self._head.timestamp
         else:  # Whatever our clock says of the block's age: it may be wrong.
-            waited = time.time() - self.clock.moved_at
+            waited = clock.wall() - self.clock.moved_at
         least = self.wallet.pace.idle_after
         return waited > least and waited > least + 2 * self.escrow.node.block_interval(self._head)
 
@@ -286,7 +286,7 @@ class Party:
         moved_at = self.clock.moved_at
         if self.escrow.chain_id in LOCAL_CHAIN_IDS or moved_at == self._warned_of:
             return
-        if time.time() > moved_at + _OUT_OF_SYNC_SECONDS and self._has_stalled():
+        if clock.wall() > moved_at + _OUT_OF_SYNC_SECONDS and self._has_stalled():
             self._warned_of = moved_at
             warn(
                 f"the node at {self.escrow.node.name} has shown no new block since"

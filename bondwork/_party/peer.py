@@ -1,7 +1,6 @@
 """Asks a server or an auditor, and trusts nothing about its answer."""
 
 import threading
-import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
@@ -11,6 +10,7 @@ from typing import TypeVar
 
 from eth_account.signers.local import LocalAccount
 
+from bondwork._base import clock
 from bondwork._base.errors import BondworkError
 from bondwork._chain.escrow import Escrow
 from bondwork._party.connection import Connection, Contact, Rejected, Unreachable
@@ -66,7 +66,7 @@ class Peer:
     def follow_clock(self) -> None:
         """From here on, date requests by the clock that the peer's offer shows."""
         if (now := self.offer().time) is not None:
-            self._connection.clock_ahead = now - time.time()
+            self._connection.clock_ahead = now - clock.wall()
 
     def require_access(self) -> None:
         """A proxy may show the offer to anyone, and turn away the requests that follow."""

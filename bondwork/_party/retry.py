@@ -1,8 +1,9 @@
 """Pauses that double with each failure."""
 
-import time
 from collections.abc import Hashable
 from typing import Generic, TypeVar
+
+from bondwork._base import clock
 
 Key = TypeVar("Key", bound=Hashable)
 _FORGET_SECONDS = 600
@@ -17,11 +18,11 @@ class Retries(Generic[Key]):
         return key in self._failures
 
     def ready(self, key: Key) -> bool:
-        return key not in self._failures or time.monotonic() >= self._failures[key][1]
+        return key not in self._failures or clock.monotonic() >= self._failures[key][1]
 
     def failed(self, key: Key) -> int:
         """Returns how many times in a row `key` has failed."""
-        now = time.monotonic()
+        now = clock.monotonic()
         count = self._failures.pop(key, (0, now))[0] + 1
         pause = min(self._first * 2 ** min(count - 1, 30), self._longest)
         self._failures[key] = (count, now + pause)

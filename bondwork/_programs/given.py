@@ -3,18 +3,18 @@
 import hashlib
 import os
 import stat
-import time
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 
+from bondwork._base import clock
 from bondwork._base.errors import BondworkError
 from bondwork._work.blobs import Blob, BlobFolder
 from bondwork._work.paths import check_path
 from bondwork._work.setup import MAX_GIVEN
 
 # A file that was written this lately may be written again without getting a new time.
-_RECENT_NANOSECONDS = 2 * 10**9
+_RECENT_SECONDS = 2
 
 
 def store_all(
@@ -51,7 +51,7 @@ def store(path: Path, blobs: BlobFolder) -> Blob:
 def mark_of(path: Path) -> tuple[int, ...] | None:
     """What changes whenever the file does, or None if that cannot be told yet."""
     found = path.stat()
-    if time.time_ns() - found.st_ctime_ns < _RECENT_NANOSECONDS:
+    if clock.wall() - found.st_ctime < _RECENT_SECONDS:
         return None
     return found.st_dev, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
+from bondwork._base.disk.reading import read_limited
 from bondwork._base.errors import BondworkError
-from bondwork._base.reading import read_limited
 from bondwork._base.values import amount
 from bondwork._files.table import Row, Table, read_table
 from bondwork._programs.program import Program, file_name, pairs

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from bondwork._base.disk.writing import write_whole
 from bondwork._base.errors import BondworkError
-from bondwork._base.writing import write_whole
 from bondwork._python.guest import ending
 from bondwork._work.paths import check_paths
 from bondwork._work.spec import OK, Output

@@ -11,8 +11,8 @@ from functools import lru_cache
 from hashlib import sha256
 from pathlib import Path
 
+from bondwork._base.disk.reading import read_limited
 from bondwork._base.errors import BondworkError
-from bondwork._base.reading import read_limited
 from bondwork._config.programs import AUTO
 from bondwork._config.settings import Settings
 from bondwork._programs import given
@@ -20,11 +20,11 @@ from bondwork._programs.jobfile import is_function_name
 from bondwork._programs.prepared import Prepared as Prepared
 from bondwork._programs.program import Module, Program
 from bondwork._python import task
-from bondwork._python.runtimes import RUNTIMES
+from bondwork._python.runtimes.catalogue import RUNTIMES
+from bondwork._sandbox.versions import needs_version_2
 from bondwork._work import spec
 from bondwork._work.blobs import BlobFolder
 from bondwork._work.spec import Code, Limits, Setup
-from bondwork._work.versions import needs_version_2
 
 _TRIAL_FUEL = 10**11
 _REMEMBERED = 32
@@ -67,7 +67,9 @@ def _other(
     return _once(key, blobs, lambda: Prepared(code, is_auto, title, limits, blobs))
 
 
-def _python(found: task.Task, program: Program, settings: Settings, blobs: BlobFolder) -> Prepared:
+def _python(
+    found: task.UserCode, program: Program, settings: Settings, blobs: BlobFolder
+) -> Prepared:
     runtime, is_auto = RUNTIMES[settings.runtime], settings.fuel in (None, AUTO)
     limits = _limits(settings, runtime.limits)
     files = given.store_all(program.files, blobs)

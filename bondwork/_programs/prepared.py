@@ -11,10 +11,12 @@ from bondwork._base.log import warn
 from bondwork._base.text import printable
 from bondwork._programs import fuel
 from bondwork._programs.outputs import error_of
-from bondwork._python import install, task
+from bondwork._python import task
 from bondwork._python.guest import codec
-from bondwork._python.runtimes import SCIENTIFIC, Runtime
-from bondwork._work import execute, spec
+from bondwork._python.runtimes import install
+from bondwork._python.runtimes.catalogue import SCIENTIFIC, Runtime
+from bondwork._sandbox import execute
+from bondwork._work import spec
 from bondwork._work.blobs import BlobFolder
 from bondwork._work.spec import Code, Limits, Run, Work
 

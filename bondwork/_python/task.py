@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import warn
 from bondwork._base.text import printable
-from bondwork._python import install, own_files, pickling
-from bondwork._python.analysis import Import
 from bondwork._python.guest import codec, ending
-from bondwork._python.runtimes import GUEST, PYTHON, SCIENTIFIC, Runtime, guest_sources
-from bondwork._work import execute
+from bondwork._python.runtimes import install
+from bondwork._python.runtimes.catalogue import GUEST, PYTHON, SCIENTIFIC, Runtime, guest_sources
+from bondwork._python.shipping import own_files, pickling
+from bondwork._python.shipping.analysis import Import
+from bondwork._sandbox import execute
 from bondwork._work.blobs import Blob, BlobFolder
 from bondwork._work.spec import Setup, Work
 
@@ -33,7 +34,7 @@ _START = (
 _SCIENTIFIC_ENV = {"HOME": "/tmp", "TMPDIR": "/tmp", "PYTHONTZPATH": ""}
 
 
-class Task(NamedTuple):
+class UserCode(NamedTuple):
     """The user's code. Two are equal if they would do the same."""
 
     title: str
@@ -44,7 +45,7 @@ class Task(NamedTuple):
     imports: tuple[Import, ...]
 
 
-def of_function(function: Any, ordered: bool = True) -> Task:
+def of_function(function: Any, ordered: bool = True) -> UserCode:
     title = pickling.title(function)
     packed = pickling.pack(function, ordered)
     modules = own_files.gather(packed.imports, own_files.on_import_path)
@@ -56,7 +57,7 @@ def of_function(function: Any, ordered: bool = True) -> Task:
                 f"{title} imports {name} as it runs, so that module is loaded anew and {lost}:"
                 " to send it as it is now, import it only at the top of the file"
             )
-    return Task(title, packed.data, _flat(modules), packed.imports)
+    return UserCode(title, packed.data, _flat(modules), packed.imports)
 
 
 def check_callable(function: Any) -> None:
@@ -73,16 +74,16 @@ def check_callable(function: Any) -> None:
         pass
 
 
-def of_script(path: Path) -> Task:
+def of_script(path: Path) -> UserCode:
     source = own_files.read_source(path)
     imports = own_files.imports_in(source)
     beside = partial(_among, own_files.import_folders(path.resolve().parent, source))
     modules = own_files.gather(imports, beside) | {"__main__": [path.name, source]}
-    return Task(path.name, b"", _flat(modules), tuple(imports))
+    return UserCode(path.name, b"", _flat(modules), tuple(imports))
 
 
 def set_up(
-    task: Task,
+    task: UserCode,
     runtime: Runtime,
     args: Sequence[str],
     env: Mapping[str, str],
@@ -127,7 +128,7 @@ def lacking(title: str, module: str, runtime: Runtime) -> BondworkError:
     )
 
 
-def _check(task: Task, runtime: Runtime, setup: Setup, blobs: BlobFolder) -> object:
+def _check(task: UserCode, runtime: Runtime, setup: Setup, blobs: BlobFolder) -> object:
     """The bytecode that the runtime made of the source, which spares each task compiling it."""
     install.compile_ahead(runtime)
     run = execute.run(Work(setup, b"", runtime.limits), blobs=blobs)

@@ -7,8 +7,8 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from bondwork._base.disk.locks import locked
 from bondwork._base.errors import BondworkError
-from bondwork._base.locks import locked
 
 Change = str | Callable[[sqlite3.Connection], None]
 """SQL statements, or a function that changes a database without committing."""
@@ -37,19 +37,19 @@ def open_database(path: Path | None, schema: Schema) -> sqlite3.Connection:
     A commit is on the disk when it returns. Amounts are stored as text, since they pass 64 bits.
     """
     if path is None:
-        database = sqlite3.connect(":memory:", check_same_thread=False)
+        database = _connect(":memory:")
         _migrate(database, schema, 0)
         return database
     # SQLite does not wait for a lock while it switches to its write-ahead log.
     with locked(path.with_suffix(".opening")), _explaining(path):
         if not path.exists():
             path.touch(0o600)
-        with closing(sqlite3.connect(path, timeout=120)) as database:
+        with closing(_connect(path)) as database:
             version = _sound_version(database, path, schema)
         if version < schema.version:
             _upgrade(path, schema, version)
         with ExitStack() as stack:
-            database = sqlite3.connect(path, timeout=120, check_same_thread=False)
+            database = _connect(path)
             stack.callback(database.close)
             database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
             # A connection takes the lock that keeps later releases from migrating when it reads.
@@ -58,9 +58,35 @@ def open_database(path: Path | None, schema: Schema) -> sqlite3.Connection:
     return database
 
 
+@contextmanager
+def transaction(database: sqlite3.Connection) -> Iterator[sqlite3.Connection]:
+    """Take the write lock at once, so that what is read inside stays true until the commit.
+
+    Inside another transaction it commits nothing, and an error undoes only its own writes.
+    """
+    is_nested = database.in_transaction
+    database.execute("SAVEPOINT nested" if is_nested else "BEGIN IMMEDIATE")
+    try:
+        yield database
+        database.execute("RELEASE nested" if is_nested else "COMMIT")
+    except BaseException:
+        # After some errors, such as a full disk, SQLite has undone the whole transaction itself.
+        if database.in_transaction:
+            for statement in (
+                ("ROLLBACK TO nested", "RELEASE nested") if is_nested else ["ROLLBACK"]
+            ):
+                database.execute(statement)
+        raise
+
+
 def passes_check(database: sqlite3.Connection) -> bool:
     """It reads the whole file, and may raise for damage that keeps it from doing so."""
     return database.execute("PRAGMA quick_check(1)").fetchall() == [("ok",)]
+
+
+def _connect(path: Path | str, patience: float = 120) -> sqlite3.Connection:
+    """Python begins no transaction of its own on this connection: only `transaction` does."""
+    return sqlite3.connect(path, timeout=patience, isolation_level=None, check_same_thread=False)
 
 
 @contextmanager
@@ -90,7 +116,7 @@ def _sound_version(database: sqlite3.Connection, path: Path, schema: Schema) -> 
 
 
 def _upgrade(path: Path, schema: Schema, version: int) -> None:
-    with closing(sqlite3.connect(path, timeout=0)) as database:
+    with closing(_connect(path, patience=0)) as database:
         # Under a write-ahead log, this lock is to be had only if nobody else has the file open.
         database.execute("PRAGMA locking_mode = EXCLUSIVE")
         try:
@@ -110,8 +136,7 @@ def _upgrade(path: Path, schema: Schema, version: int) -> None:
 
 def _migrate(database: sqlite3.Connection, schema: Schema, version: int) -> None:
     for reached, step in enumerate(schema.steps[version:], start=version + 1):
-        with database:
-            database.execute("BEGIN")
+        with transaction(database):
             _apply(database, step)
             database.execute(f"PRAGMA user_version = {reached}")
 

@@ -6,16 +6,17 @@ columns `work` and `output`, and its `ended_at` says since when a task is kept o
 """
 
 import sqlite3
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
 from hashlib import sha256
 from pathlib import Path
 
+from bondwork._base import clock
 from bondwork._base.errors import BondworkError
 from bondwork._protocol.bundles import AnyWork, Bundle, Items
 from bondwork._protocol.outline import Outline
+from bondwork._store.database import transaction
 from bondwork._work import spec
 from bondwork._work.blobs import BlobFolder, DamagedBlob
 from bondwork._work.spec import Code, Limits, Setup, Work
@@ -125,11 +126,11 @@ class WorkStore:
 
         `more_files` gives the hashes of files to keep that no work names.
         """
-        now = time.time()
+        now = clock.wall()
         if now < self._sweep_at <= now + _SWEEP_SECONDS:
             return
         self._sweep_at = now + _SWEEP_SECONDS
-        with self._database as database:
+        with transaction(self._database) as database:
             database.execute("UPDATE sweeps SET due = ?", (self._sweep_at,))
             if database.execute(
                 "DELETE FROM tasks WHERE ended_at < ?", (now - KEEP_SECONDS,)

@@ -1,6 +1,1 @@
-"""Deterministic execution, with no knowledge of the chain.
-
-The server and the auditor both run a task through this package, and any difference between their
-outputs slashes the server. So whatever can change an output (a fuel charge, a limit, an error
-number) belongs to a version of a work's digest, and may change only with a new version.
-"""
+"""These modules say what a work and an output are. None of them loads wasmtime."""

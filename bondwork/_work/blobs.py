@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from bondwork._base.cache import cache_folder
+from bondwork._base.disk.cache import cache_folder
 from bondwork._base.errors import BondworkError
 
 _PIECE = 1 << 20

@@ -13,7 +13,7 @@ def check_engine() -> None:
     """Raise a BondworkError if this machine cannot run modules as the others do."""
     try:
         # Imported late: offers need the name above, and not wasmtime.
-        from bondwork._work import sandbox
+        from bondwork._sandbox import sandbox
 
         sandbox.on_thread(lambda: [sandbox.checked(version) for version in (1, 2)])
     except HostFailure:

@@ -8,9 +8,9 @@ from bondwork._base import log
 from bondwork._kit.devchain import DevChain
 from tools.devchain import stopped_chain
 
-pytest.register_assert_rewrite("tests.faults.world", "tests.faults.launcher")
+pytest.register_assert_rewrite("tests.support.world", "tests.support.launcher")
 
-from tests.chain.scene import Scene  # noqa: E402
+from tests.support.manual_escrow import Scene  # noqa: E402
 
 
 @pytest.fixture(scope="package")

@@ -5,16 +5,16 @@ from types import SimpleNamespace
 import pytest
 
 from bondwork._chain.endpoint import without_keys
-from bondwork._chain.log_reader import WIDEST, Width
+from bondwork._chain.following.log_reader import WIDEST, Width
+from bondwork._chain.following.search import Search
 from bondwork._chain.node import Block
-from bondwork._chain.pace import LOCAL_PACE, Clock, Fee, Pace, clock_mismatch, replacement
-from bondwork._chain.search import Search
+from bondwork._chain.pace import LOCAL_PACE, ChainClock, Fee, Pace, clock_mismatch, replacement
 from bondwork._party import retry
 
 
 def clock_after(*looks):
     """Each look is a block's number and timestamp, and our own time."""
-    clock = Clock()
+    clock = ChainClock()
     for number, timestamp, wall in looks:
         clock.observe(Block(number, b"", b"", timestamp, None), wall)
     return clock
@@ -59,7 +59,7 @@ def test_only_a_quick_poll_slows_while_the_chain_is_quiet():
 
 def test_pauses_double_to_a_limit_and_end_with_a_success(monkeypatch):
     now = 0.0
-    monkeypatch.setattr(retry, "time", SimpleNamespace(monotonic=lambda: now))
+    monkeypatch.setattr(retry, "clock", SimpleNamespace(monotonic=lambda: now))
     retries = retry.Retries(first=1, longest=5)
     for count, pause in enumerate([1, 2, 4, 5, 5], start=1):
         assert retries.failed("a") == count

@@ -2,8 +2,8 @@
 
 import pytest
 
-from tests.commands import ROOT
-from tests.faults.world import AUDITED, FEE, FUND, WAGE, new_world, results
+from tests.support.commands import ROOT
+from tests.support.world import AUDITED, FEE, FUND, WAGE, new_world, results
 
 
 @pytest.mark.slow

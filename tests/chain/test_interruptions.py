@@ -10,9 +10,9 @@ import pytest
 from bondwork._chain.errors import RpcError
 from bondwork._chain.outbox import Outbox
 from bondwork._chain.wallet import Wallet
-from tests.chain.scene import FUND, QUICK, facts, hiding
-from tests.commands import bondwork
-from tests.processes import until
+from tests.support.commands import bondwork
+from tests.support.manual_escrow import FUND, QUICK, facts, hiding
+from tests.support.processes import until
 from tools.devchain import stopped_chain
 
 GWEI = 10**9

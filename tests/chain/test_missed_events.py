@@ -3,10 +3,10 @@
 import pytest
 
 from bondwork._chain.errors import NodeError
-from bondwork._chain.history import account_history
+from bondwork._chain.following.history import account_history
 from bondwork._chain.node import to_hex
 from bondwork._protocol.events import Funded
-from tests.chain.scene import (
+from tests.support.manual_escrow import (
     FUND,
     blocks_of,
     capped_at,
@@ -15,14 +15,14 @@ from tests.chain.scene import (
     facts,
     hiding,
 )
-from tests.processes import until
+from tests.support.processes import until
 
 EVENTS = ("Funded", "Withdrawn", "Submitted", "Refunded", "Released", "Settled", "AuditClosed")
 
 
 @pytest.mark.parametrize("event", EVENTS)
 def test_a_missed_event_is_noticed_and_found_however_old(scene, event, monkeypatch):
-    monkeypatch.setattr("bondwork._chain.tracker.FINAL", 5)
+    monkeypatch.setattr("bondwork._chain.following.tracker.FINAL", 5)
     driver = scene.driver
     driver.send(scene.client, "withdraw", 5, scene.client)
     driver.refund(driver.server, scene.submit())

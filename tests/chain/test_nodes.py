@@ -7,15 +7,15 @@ from itertools import cycle
 
 import pytest
 
+from bondwork._base.disk.locks import try_lock
 from bondwork._base.errors import BondworkError
-from bondwork._base.locks import try_lock
 from bondwork._chain import deployments, node
 from bondwork._chain.checks import clock_problem
-from bondwork._chain.history import account_history, slashes
-from bondwork._chain.log_reader import LogReader
+from bondwork._chain.following.history import account_history, slashes
+from bondwork._chain.following.log_reader import LogReader
 from bondwork._chain.node import Node, NodeError
 from bondwork._local.node import reserved_port
-from tests.chain.scene import blocks_of, capped_at, expired_before, facts, hiding
+from tests.support.manual_escrow import blocks_of, capped_at, expired_before, facts, hiding
 
 KEY = "k3y-0f-the-provider"
 
@@ -101,7 +101,7 @@ def test_slashes_are_counted_newest_first_and_once(scene, monkeypatch, caplog):
     audit([])
     assert count(scene.client) == 0
     scene.proxy.fault = capped_at(10)
-    monkeypatch.setattr("bondwork._chain.history._MOST_REQUESTS", 8)
+    monkeypatch.setattr("bondwork._chain.following.history._MOST_REQUESTS", 8)
     assert count() == 1 and "counted only from block" in caplog.text
     assert [count() for _ in range(3)][-1] == 2
     before = len(scene.proxy.requests)

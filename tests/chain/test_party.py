@@ -14,8 +14,8 @@ from bondwork._kit.devchain import DevChain
 from bondwork._party.party import state_file
 from bondwork._protocol import snapshots
 from bondwork._protocol.events import Submitted
-from tests.chain.scene import Scene, facts
-from tests.processes import until
+from tests.support.manual_escrow import Scene, facts
+from tests.support.processes import until
 from tools.devchain import stopped_chain
 
 

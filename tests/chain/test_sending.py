@@ -9,14 +9,14 @@ from eth_account import Account
 from bondwork._base.errors import BondworkError
 from bondwork._chain import node
 from bondwork._chain.escrow import Escrow
-from bondwork._chain.follower import read_events
+from bondwork._chain.following.follower import read_events
 from bondwork._chain.node import Node
 from bondwork._chain.outbox import Outbox
 from bondwork._chain.wallet import Wallet
 from bondwork._local.faucet import ETHER, give
-from tests.chain.scene import QUICK
-from tests.faults.proxy import Proxy
-from tests.processes import until
+from tests.support.manual_escrow import QUICK
+from tests.support.processes import until
+from tests.support.proxy import Proxy
 
 INDEXING = "transaction indexing is in progress"
 LOOK_UPS = ("eth_getTransactionByHash", "eth_getTransactionReceipt")

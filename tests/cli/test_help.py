@@ -5,7 +5,7 @@ import shlex
 import pytest
 
 from bondwork._cli import COMMANDS
-from tests.commands import bondwork
+from tests.support.commands import bondwork
 
 
 @pytest.mark.parametrize("name", COMMANDS)

@@ -12,7 +12,7 @@ from bondwork._chain.wallet import read_back
 from bondwork._config.connect import open_wallet
 from bondwork._config.settings import Settings
 from bondwork._protocol.abi import ESCROW, TOKEN
-from tests.commands import bondwork
+from tests.support.commands import bondwork
 
 
 def test_money_goes_in_and_out_to_the_wei(anvil, account):

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from bondwork._chain.node import Node
-from tests.commands import ROOT, bondwork
+from tests.support.commands import ROOT, bondwork
 
 
 @pytest.fixture

@@ -1,8 +1,8 @@
 import subprocess
 from pathlib import Path
 
-from tests.commands import BIN, ROOT, Ran
-from tests.work.modules import module
+from tests.support.commands import BIN, ROOT, Ran
+from tests.support.modules import module
 
 WORDCOUNT = ROOT / "examples/wordcount/wordcount.wasm"
 

@@ -11,9 +11,9 @@ import requests
 
 from bondwork._protocol.events import Refunded, Released, Submitted
 from bondwork._protocol.messages import CANCEL, INPUTS, OFFER, PIECES
-from tests.faults.proxy import asking, estimating, sending
-from tests.faults.world import BUDGET, COST, FEE, HOUR, PAID, WAGE, results
-from tests.processes import until
+from tests.support.processes import until
+from tests.support.proxy import asking, estimating, sending
+from tests.support.world import BUDGET, COST, FEE, HOUR, PAID, WAGE, results
 
 slow = pytest.mark.slow
 

@@ -6,12 +6,13 @@ import random
 
 import pytest
 
-from bondwork._client import assurance, outcomes, saving
-from bondwork._client.plan import Wishes, plan_job
-from bondwork._client.summary import summarise
-from bondwork._client.task import State
+from bondwork._client.api import item_results, saving
+from bondwork._client.api.summary import summarise
+from bondwork._client.planning import assurance
+from bondwork._client.planning.plan import Wishes, plan_job
+from bondwork._client.store.task import State
 from bondwork._work.spec import OK, Output
-from tests.client import making
+from tests.support import client_parts
 
 
 def done(outcome="paid", chance=0.0, **fields):
@@ -22,7 +23,7 @@ def done(outcome="paid", chance=0.0, **fields):
         "audit_probability": chance,
     }
     fields = {"state": State.DONE, "verdict": b"v" if audited else None} | fields
-    return making.task(receipt=json.dumps(receipt), **fields)
+    return client_parts.task(receipt=json.dumps(receipt), **fields)
 
 
 @pytest.mark.parametrize("count", [1, 2, 19, 20, 21, 100, 3000, 10**6])
@@ -38,7 +39,7 @@ def test_the_sample_is_the_smallest_that_finds_the_share_99_times_in_100(count, 
 
 
 def test_a_server_that_fakes_5_in_100_is_caught_by_the_clients_own_choice(monkeypatch):
-    plan = plan_job([making.group(400)], [making.quote()], Wishes(tolerance=0.05))
+    plan = plan_job([client_parts.group(400)], [client_parts.quote()], Wishes(tolerance=0.05))
     caught = 0
     for seed in range(1000):
         monkeypatch.setattr(saving.secrets, "SystemRandom", lambda seed=seed: random.Random(seed))
@@ -119,7 +120,7 @@ def redone_after_a_slash(sampled_again):
         again = n - 60 < sampled_again
         tries += [
             done(position=n, state=State.REPLACED, doubtful=True),
-            done("matched" if again else "paid", position=n, server=making.B, sample=again),
+            done("matched" if again else "paid", position=n, server=client_parts.B, sample=again),
         ]
     return tries
 
@@ -133,7 +134,7 @@ def test_audits_of_a_caught_server_do_not_vouch_for_the_one_that_redid_its_tasks
 @pytest.mark.parametrize("outcome", ["lapsed", "void"])
 def test_a_sample_that_the_auditor_answered_only_in_part_gives_no_bound(outcome):
     state = State.REPLACED if outcome == "void" else State.DONE
-    answered = [done("matched", position=n, server=making.B, sample=1) for n in range(30)]
+    answered = [done("matched", position=n, server=client_parts.B, sample=1) for n in range(30)]
     unanswered = [done(outcome, position=n, state=state, sample=1) for n in range(30, 60)]
     rest = [done(position=n) for n in range(60, 100)]
     assert summarise(answered + rest, str).bound
@@ -147,7 +148,7 @@ def test_the_unchecked_outputs_of_a_forgiven_server_may_all_be_wrong(job):
 
 
 def test_a_servers_own_sample_does_not_vouch_for_what_it_redid():
-    own = [done("matched", position=200 + n, server=making.B, sample=1) for n in range(100)]
+    own = [done("matched", position=200 + n, server=client_parts.B, sample=1) for n in range(100)]
     assert summarise(redone_after_a_slash(0) + own, str).bound == 60 / 220
 
 
@@ -165,6 +166,6 @@ def test_a_sample_that_leaves_few_out_still_gives_a_bound(tries, bound):
 def test_the_audited_items_of_a_doubtful_bundle_are_not_doubtful():
     report = json.dumps({"sample": [0, 3]})
     bundle = done("matched", items=4, sample=2, report=report, doubtful=True)
-    results = outcomes.results(bundle, iter([Output(OK, b"").encode()] * 4))
+    results = item_results.results(bundle, iter([Output(OK, b"").encode()] * 4))
     assert [result.doubtful for result in results] == [False, True, True, False]
     assert summarise([bundle], str).doubtful == 2

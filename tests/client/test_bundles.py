@@ -7,12 +7,12 @@ import pytest
 import bondwork
 from bondwork._protocol import messages
 from bondwork._protocol.events import AuditClosed, AuditOpened, Released
-from tests.client.cheating import is_right, new_stage
-from tests.commands import ROOT
-from tests.faults.proxy import asking, estimating, sending
 from tests.faults.test_kill import around, kill_at
-from tests.faults.world import HOUR, results
-from tests.processes import until
+from tests.support.cheating_market import is_right, new_stage
+from tests.support.commands import ROOT
+from tests.support.processes import until
+from tests.support.proxy import asking, estimating, sending
+from tests.support.world import HOUR, results
 
 slow = pytest.mark.slow
 INPUTS = [f"0 {n}" for n in range(500)]

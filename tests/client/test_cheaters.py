@@ -7,10 +7,10 @@ from unittest.mock import Mock, patch
 import pytest
 
 import bondwork
-from bondwork._client.jobs import Jobs
-from tests.client.cheating import Gate, is_right, new_stage
-from tests.commands import bondwork as run
-from tests.processes import until
+from bondwork._client.api.jobs import Jobs
+from tests.support.cheating_market import Gate, is_right, new_stage
+from tests.support.commands import bondwork as run
+from tests.support.processes import until
 
 slow = pytest.mark.slow
 TASKS = 100
@@ -135,7 +135,7 @@ def test_max_spend_caps_an_executors_whole_life(stage):
 
 
 def test_a_future_can_be_cancelled_until_the_server_starts_it(stage, monkeypatch):
-    monkeypatch.setattr("bondwork._client.cancelling._ANSWER_SECONDS", 120)
+    monkeypatch.setattr("bondwork._client.api.cancelling._ANSWER_SECONDS", 120)
     gate = Gate()
     with bondwork.Executor(stage.server(runner=gate).url) as executor:
         started = executor.submit("primes-v1", "0 10")
@@ -173,7 +173,7 @@ def tries(executor):
 
 def test_no_future_outlives_a_client_that_died(stage, monkeypatch):
     executor = bondwork.Executor(stage.server().url)
-    monkeypatch.setattr("bondwork._client.client.Client._reveal", lambda *_: 1 / 0)
+    monkeypatch.setattr("bondwork._client.engine.client.Client._reveal", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         executor.submit("primes-v1", "0 10").result(timeout=60)
     with pytest.raises(ZeroDivisionError):

@@ -3,14 +3,15 @@
 import pytest
 
 from bondwork._chain.gas import GasRules
-from bondwork._client import endings, reveal, spread
-from bondwork._client.checks import gas_needed
-from bondwork._client.peer_table import Record
-from bondwork._client.reveal import Candidate
+from bondwork._client.engine import reveal, settling_rules
+from bondwork._client.engine.reveal import Candidate
+from bondwork._client.planning import spread
+from bondwork._client.planning.checks import gas_needed
+from bondwork._client.store.peer_table import Record
 from bondwork._protocol import structs
 from bondwork._protocol.events import Released
 from bondwork._protocol.messages import TOO_BUSY
-from tests.client.making import AUDITOR, CLIENT, A, B, C, deal, task
+from tests.support.client_parts import AUDITOR, CLIENT, A, B, C, deal, task
 
 OUTPUT = b"o" * 32
 
@@ -81,12 +82,12 @@ def test_only_a_server_with_no_record_is_waited_on():
 
 
 def test_another_try_keeps_off_the_servers_that_failed_and_is_bounded():
-    three, busy = deal(A, B, C), endings.REFUSAL + TOO_BUSY
-    assert endings.to_avoid(task(), []) is None
-    assert endings.to_avoid(task(error=busy), []) == []
-    assert endings.to_avoid(task(error=busy, tries=endings.MAX_TRIES), []) is None
-    assert endings.to_avoid(task(deal=three, server=B, avoided=A), [C]) == [A, B]
-    assert endings.to_avoid(task(deal=three, server=B, avoided=A, items=9), [C]) is None
+    three, busy = deal(A, B, C), settling_rules.REFUSAL + TOO_BUSY
+    assert settling_rules.to_avoid(task(), []) is None
+    assert settling_rules.to_avoid(task(error=busy), []) == []
+    assert settling_rules.to_avoid(task(error=busy, tries=settling_rules.MAX_TRIES), []) is None
+    assert settling_rules.to_avoid(task(deal=three, server=B, avoided=A), [C]) == [A, B]
+    assert settling_rules.to_avoid(task(deal=three, server=B, avoided=A, items=9), [C]) is None
 
 
 def test_a_caught_or_much_dearer_server_is_a_last_resort():

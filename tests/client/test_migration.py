@@ -3,10 +3,10 @@
 import json
 from contextlib import closing
 
-from bondwork._client.jobs import Jobs
-from bondwork._client.schema import SCHEMA
+from bondwork._client.api.jobs import Jobs
+from bondwork._client.store.schema import SCHEMA
 from bondwork._store.database import Schema, open_database
-from tests.client.making import AUDITOR, CLIENT, A, B
+from tests.support.client_parts import AUDITOR, CLIENT, A, B
 
 
 def test_a_slash_under_version_1_makes_its_servers_unaudited_outputs_doubtful(tmp_path):

@@ -6,10 +6,10 @@ import pytest
 
 import allocator
 from bondwork._base.errors import BondworkError
-from bondwork._client import notices
-from bondwork._client.plan import Wishes, plan_job
-from bondwork._client.quote import Refusal
-from tests.client.making import A, B, group, quote
+from bondwork._client.api import notices
+from bondwork._client.planning.plan import Wishes, plan_job
+from bondwork._client.planning.quote import Refusal
+from tests.support.client_parts import A, B, group, quote
 
 
 def cut(inputs, size, offer=None, **wishes):

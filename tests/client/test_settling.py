@@ -3,18 +3,18 @@
 import pytest
 
 from bondwork._base.errors import BondworkError
-from bondwork._client import settling
-from bondwork._client.batching import Batches
-from bondwork._client.endings import REFUSAL
-from bondwork._client.jobs import Jobs, OverCap
-from bondwork._client.plan import Wishes, plan_job
-from bondwork._client.task import State
+from bondwork._client.api.jobs import Jobs, OverCap
+from bondwork._client.engine import settling
+from bondwork._client.engine.batching import Batches
+from bondwork._client.engine.settling_rules import REFUSAL
+from bondwork._client.planning.plan import Wishes, plan_job
+from bondwork._client.store.task import State
 from bondwork._protocol import structs
 from bondwork._protocol.events import Released, Submitted
 from bondwork._protocol.ledger import Ending, Entry
 from bondwork._protocol.messages import TOO_BUSY
 from bondwork._work.spec import OK, Output
-from tests.client.making import CLIENT, A, B, C, deal, group, quote
+from tests.support.client_parts import CLIENT, A, B, C, deal, group, quote
 
 PRICE = quote().price(plan_job([group(1)], [quote()], Wishes()).parts[0].outline)
 WAGE = 15_000

@@ -1,9 +1,9 @@
 import pytest
 
-pytest.register_assert_rewrite("tests.faults.world", "tests.faults.launcher")
+pytest.register_assert_rewrite("tests.support.world", "tests.support.launcher")
 
 from tests.compat.versions import Versions  # noqa: E402
-from tests.faults.world import new_world  # noqa: E402
+from tests.support.world import new_world  # noqa: E402
 
 
 @pytest.fixture

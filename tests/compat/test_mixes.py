@@ -5,7 +5,7 @@ from itertools import product
 import pytest
 
 from tests.compat.versions import WORDCOUNT, check_audited, counted, numbers
-from tests.faults.world import results
+from tests.support.world import results
 
 pytestmark = pytest.mark.slow
 

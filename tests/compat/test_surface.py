@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 import requests
 
-from tests.commands import ROOT
 from tests.compat.surface import parameters
-from tests.faults.world import ROLES
+from tests.support.commands import ROOT
+from tests.support.world import ROLES
 from tools import release
 
 pytestmark = pytest.mark.slow

@@ -6,10 +6,10 @@ import subprocess
 import pytest
 
 from tests.compat.versions import WORDCOUNT, check_audited, counted, numbers
-from tests.faults.proxy import asking, estimating, sending
-from tests.faults.tampering import corrupting
-from tests.faults.world import HOUR, ROLES, Gate, results
-from tests.processes import is_gone, until
+from tests.support.processes import is_gone, until
+from tests.support.proxy import asking, estimating, sending
+from tests.support.tampering import corrupting
+from tests.support.world import HOUR, ROLES, Gate, results
 from tools import release
 
 pytestmark = pytest.mark.slow

@@ -5,9 +5,9 @@ import sqlite3
 from contextlib import closing, contextmanager
 
 from bondwork._protocol.events import Released
-from tests.commands import ROOT
-from tests.faults.world import BUDGET, COST, FEE
-from tests.work import plugin
+from tests.support import plugin
+from tests.support.commands import ROOT
+from tests.support.world import BUDGET, COST, FEE
 from tools import release
 
 WORDCOUNT = ROOT / "examples/wordcount/wordcount.wasm"

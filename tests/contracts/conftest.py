@@ -5,10 +5,10 @@ from contextlib import closing
 
 import pytest
 
-from bondwork._base.writing import write_whole
+from bondwork._base.disk.writing import write_whole
 from bondwork._kit.devchain import DevChain
 from tests.contracts.bench import FUNDS, Site
-from tests.skips import pytest_make_collect_report, pytest_runtest_makereport  # noqa: F401
+from tests.support.skips import pytest_make_collect_report, pytest_runtest_makereport  # noqa: F401
 from tools.solidity import ROOT, compiler
 from tools.suite import SUBSTITUTES, harness_sources, product_sources
 

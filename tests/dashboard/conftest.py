@@ -5,7 +5,7 @@ import pytest
 from bondwork._local.node import local_node
 from tests.dashboard import story
 from tests.dashboard.chromium import CHROMIUM, chromium
-from tests.dashboard.stage import Stage
+from tests.support.raw_escrow import RawEscrow
 
 
 @pytest.fixture(scope="module")
@@ -17,7 +17,7 @@ def rpc():
 
 @pytest.fixture(scope="module")
 def played(rpc):
-    stage = Stage(rpc)
+    stage = RawEscrow(rpc)
     story.play(stage)
     return stage
 
@@ -25,7 +25,7 @@ def played(rpc):
 @pytest.fixture
 def stage(rpc):
     """An escrow in which the client and the server have money."""
-    stage = Stage(rpc)
+    stage = RawEscrow(rpc)
     for account in stage.parties[:2]:
         stage.fund(account, 100 * story.UNIT)
     return stage

@@ -1,6 +1,6 @@
 """A history of twelve tasks in which every state occurs, with figures that are easy to check."""
 
-from tests.dashboard.stage import HOUR, RIGHT, WRONG
+from tests.support.raw_escrow import HOUR, RIGHT, WRONG
 
 UNIT = 10**18 + 1
 """Odd and above 2^53, so that no float holds it."""

@@ -12,9 +12,9 @@ from bondwork._dashboard import feed as feed_module
 from bondwork._dashboard.feed import Feed
 from tests.dashboard import story
 from tests.dashboard.provider import provider_for
-from tests.dashboard.stage import Stage
 from tests.dashboard.story import EVEN_ODDS, UNIT
-from tests.processes import until
+from tests.support.processes import until
+from tests.support.raw_escrow import RawEscrow
 
 
 def read(escrow, confirmations=0):
@@ -82,7 +82,7 @@ def test_a_lot_is_one_trial_and_a_missed_reveal_is_no_draw(stage):
 
 
 def test_updates_add_up_to_a_fresh_reading(rpc, monkeypatch):
-    stage = Stage(rpc)
+    stage = RawEscrow(rpc)
     feed, call = Feed(stage.escrow, 0), stage.call
     epoch, events, tasks, parties, sizes = "", [], {}, {}, Counter()
 

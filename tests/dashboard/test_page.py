@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 from bondwork._dashboard import export
 from tests.dashboard import story
 from tests.dashboard.reading import chip, numbers, rows, short, tile
-from tests.dashboard.stage import Stage
+from tests.support.raw_escrow import RawEscrow
 
 
 @pytest.fixture(scope="module")
@@ -122,7 +122,7 @@ def test_the_charts_give_their_figures_under_the_pointer(shown):
 
 
 def test_a_tokens_symbol_stays_text_and_fits_a_phone(page, visit, rpc):
-    stage = Stage(rpc, symbol="</script><img src=x>\u202e$data<!-")
+    stage = RawEscrow(rpc, symbol="</script><img src=x>\u202e$data<!-")
     story.play(stage)
     page.set_viewport_size({"width": 360, "height": 740})
     visit(stage)
@@ -136,7 +136,7 @@ def test_a_tokens_symbol_stays_text_and_fits_a_phone(page, visit, rpc):
 
 
 def test_an_empty_escrow_says_so(page, visit, rpc):
-    visit(Stage(rpc))
+    visit(RawEscrow(rpc))
     expect(tile(page, "Tasks")).to_have_text("0")
     expect(page.locator("section .empty")).to_have_count(6)
 

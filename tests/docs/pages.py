@@ -5,7 +5,7 @@ import shutil
 import subprocess
 from contextlib import ExitStack
 
-from tests.commands import ROOT, await_text, background, shell_environment
+from tests.support.commands import ROOT, await_text, background, shell_environment
 
 _BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 _KEEPS_RUNNING = re.compile(r"^bondwork (up|chain|server|auditor|dashboard$)", re.MULTILINE)

@@ -3,8 +3,8 @@ from contextlib import contextmanager
 import pytest
 
 from bondwork._local.node import free_port
-from tests.commands import ROOT
 from tests.docs.pages import Reader, blocks
+from tests.support.commands import ROOT
 
 BESIDE_UP = ("docs/outsourcing.md", "docs/bundles.md")
 AFTER_THE_WALK_THROUGH = ("docs/operating.md", "docs/dashboard.md")

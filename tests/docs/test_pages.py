@@ -8,8 +8,8 @@ import pytest
 import bondwork
 from bondwork._cli import COMMANDS
 from bondwork._config.settings import SETTINGS
-from tests.commands import ROOT
-from tests.commands import bondwork as run
+from tests.support.commands import ROOT
+from tests.support.commands import bondwork as run
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

@@ -8,8 +8,8 @@ import pytest
 
 from bondwork._chain.node import Node
 from bondwork._local.node import reserved_port
-from tests.commands import await_text, background, bondwork
-from tests.processes import is_gone, until
+from tests.support.commands import await_text, background, bondwork
+from tests.support.processes import is_gone, until
 
 
 def demo(url, *flags):

@@ -6,7 +6,7 @@ import pytest
 
 import bondwork
 from bondwork._chain.node import Node
-from tests.commands import ROOT
+from tests.support.commands import ROOT
 
 WORDCOUNT = ROOT / "examples/wordcount/wordcount.wasm"
 

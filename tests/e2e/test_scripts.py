@@ -14,7 +14,7 @@ from bondwork._chain.escrow import Escrow
 from bondwork._chain.node import Node
 from bondwork._local.faucet import give
 from bondwork._local.node import local_node
-from tests.commands import ROOT, shell_environment
+from tests.support.commands import ROOT, shell_environment
 
 
 @pytest.fixture(scope="module")

@@ -1,8 +1,8 @@
 import pytest
 
-pytest.register_assert_rewrite("tests.faults.world", "tests.faults.launcher")
+pytest.register_assert_rewrite("tests.support.world", "tests.support.launcher")
 
-from tests.faults.world import Gate, new_world  # noqa: E402
+from tests.support.world import Gate, new_world  # noqa: E402
 
 
 @pytest.fixture

@@ -10,8 +10,8 @@ import pytest
 from bondwork import Executor
 from bondwork._chain.node import Node
 from bondwork._protocol.events import Released
-from tests.faults.world import HOUR, PAID, WAGE, new_world, results
-from tests.processes import until
+from tests.support.processes import until
+from tests.support.world import HOUR, PAID, WAGE, new_world, results
 
 JOBS = 50
 SLOWEST = 600

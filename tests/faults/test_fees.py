@@ -6,9 +6,9 @@ import pytest
 
 from bondwork._chain.node import to_hex
 from bondwork._chain.pace import GWEI
-from tests.faults.proxy import sending
-from tests.faults.world import AUDITED, FEE, PAID, WAGE, results
-from tests.processes import until
+from tests.support.processes import until
+from tests.support.proxy import sending
+from tests.support.world import AUDITED, FEE, PAID, WAGE, results
 
 AT_THE_CAP = "its fee is at the cap"
 

@@ -6,10 +6,10 @@ import pytest
 
 from bondwork._protocol.events import Released
 from bondwork._protocol.messages import INPUTS, OUTPUTS
-from tests.faults.proxy import asking, estimating, sending
-from tests.faults.tampering import corrupting
-from tests.faults.world import AUDITED, FEE, WAGE, new_world, results
-from tests.processes import is_gone, until
+from tests.support.processes import is_gone, until
+from tests.support.proxy import asking, estimating, sending
+from tests.support.tampering import corrupting
+from tests.support.world import AUDITED, FEE, WAGE, new_world, results
 
 
 def around(node, function):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.faults.world import AUDITED, FEE, WAGE, results
+from tests.support.world import AUDITED, FEE, WAGE, results
 
 
 @pytest.mark.parametrize(

@@ -6,10 +6,10 @@ import pytest
 
 from bondwork._protocol.events import AuditClosed, Released
 from bondwork._protocol.messages import INPUTS, OUTPUTS
-from tests.faults.proxy import asking, estimating
-from tests.faults.tampering import changing_outputs, corrupting, withholding
-from tests.faults.world import AUDITED, FEE, HOUR, WAGE, results
-from tests.processes import until
+from tests.support.processes import until
+from tests.support.proxy import asking, estimating
+from tests.support.tampering import changing_outputs, corrupting, withholding
+from tests.support.world import AUDITED, FEE, HOUR, WAGE, results
 
 
 def asked_for_outputs(proxy, times):

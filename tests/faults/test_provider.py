@@ -8,10 +8,10 @@ from random import Random
 import pytest
 
 from bondwork._protocol.events import AuditOpened, Released
-from tests.chain.scene import hiding
-from tests.faults.proxy import sending
-from tests.faults.world import AUDITED, FEE, PAID, WAGE, results
-from tests.processes import until
+from tests.support.manual_escrow import hiding
+from tests.support.processes import until
+from tests.support.proxy import sending
+from tests.support.world import AUDITED, FEE, PAID, WAGE, results
 
 
 class Grudging:

@@ -4,9 +4,9 @@ import pytest
 
 from bondwork._protocol.events import AuditOpened, Released, Submitted
 from bondwork._protocol.messages import INPUTS, OUTPUTS
-from tests.faults.proxy import asking, estimating, sending
-from tests.faults.world import AUDITED, FEE, PAID, WAGE, results
-from tests.processes import until
+from tests.support.processes import until
+from tests.support.proxy import asking, estimating, sending
+from tests.support.world import AUDITED, FEE, PAID, WAGE, results
 
 DEPTH = 3
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from bondwork._protocol.events import AuditClosed, Submitted
-from tests.faults.accidents import ACCIDENTS
-from tests.faults.world import FUND, HOUR, new_world
+from tests.support.accidents import ACCIDENTS
+from tests.support.world import FUND, HOUR, new_world
 
 pytestmark = [pytest.mark.deep, pytest.mark.timeout(3600)]
 LEAST_TASKS, JOB_SIZE = 3000, 40

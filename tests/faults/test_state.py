@@ -8,14 +8,14 @@ from pathlib import Path
 
 import pytest
 
-from bondwork._client.client import Client
+from bondwork._client.engine.client import Client
 from bondwork._party.party import Party
 from bondwork._protocol.events import Released
-from bondwork._service.server import Server
+from bondwork._server.server import Server
 from bondwork._store.database import Schema, open_database
 from bondwork._store.works import KEEP_SECONDS
-from tests.faults.world import PAID, ROLES, WAGE, results
-from tests.processes import until
+from tests.support.processes import until
+from tests.support.world import PAID, ROLES, WAGE, results
 
 PINNED = Path(__file__).with_name("state-v1.json")
 

@@ -7,8 +7,8 @@ import pytest
 
 from bondwork._protocol import structs
 from bondwork._protocol.events import AuditClosed, AuditOpened, Released
-from tests.faults.proxy import estimating, sending
-from tests.faults.world import (
+from tests.support.proxy import estimating, sending
+from tests.support.world import (
     BUDGET,
     COST,
     FEE,

@@ -6,13 +6,13 @@ import signal
 import pytest
 
 from bondwork._protocol.events import AuditClosed, Released
-from bondwork._work.execute import execute
+from bondwork._sandbox.execute import execute
 from bondwork._work.spec import carries_data
-from tests.faults.proxy import sending
-from tests.faults.world import AUDITED, FEE, HOUR, PAID, WAGE, results
-from tests.processes import until
-from tests.work.cluster import Cluster
-from tests.work.modules import SMALL, UNRULY
+from tests.support.cluster import Cluster
+from tests.support.modules import SMALL, UNRULY
+from tests.support.processes import until
+from tests.support.proxy import sending
+from tests.support.world import AUDITED, FEE, HOUR, PAID, WAGE, results
 
 
 def crash_the_audit(world, gate, times):

@@ -11,21 +11,21 @@ import pytest
 import requests
 
 from bondwork._base.errors import BondworkError
-from bondwork._chain.follower import read_events
+from bondwork._chain.following.follower import read_events
 from bondwork._local.market import Market
 from bondwork._party.peer import Contact, Peer
 from bondwork._protocol import messages, signing, structs
 from bondwork._protocol.encoding import encode
 from bondwork._protocol.offers import Tariff
-from bondwork._service.rules import Rules
+from bondwork._server.rules import Rules
 from bondwork._work.spec import Limits, Output, Work
-from tests.processes import until
+from tests.support.processes import until
 
 WORK = Work("primes-v1", b"0 100", Limits(fuel=10**6))
 
 
 @dataclass
-class Stage:
+class Listening:
     market: Market
     wallets: dict
     server: Contact
@@ -75,7 +75,7 @@ def stage(anvil):
         auditor = market.auditor(wallets["auditor"], Tariff(300, 0, functions=("primes-v1",)))
         tariff = Tariff(100, 0, max_input=1000)
         server = market.server(wallets["server"], tariff, market.runner(), Rules([auditor]))
-        yield Stage(market, wallets, server, auditor)
+        yield Listening(market, wallets, server, auditor)
 
 
 @pytest.fixture(scope="module")
@@ -122,7 +122,7 @@ def test_a_computed_output_is_kept_back_until_its_release(anvil):
         auditor, policy = market.auditor(wallets["auditor"], Tariff(1, 0)), Never()
         rules = Rules([auditor], policy)
         server = market.server(wallets["server"], Tariff(1, 0), market.runner(), rules)
-        stage = Stage(market, wallets, server, auditor)
+        stage = Listening(market, wallets, server, auditor)
         task, _ = stage.submit()
         assert stage.upload("server", task) is None
         until(lambda: policy.queued)

@@ -16,9 +16,9 @@ import requests
 import bondwork
 from bondwork._local.config_file import joined, users_part
 from bondwork._local.install import executable
-from tests.commands import BIN, await_text, background
-from tests.commands import bondwork as run
-from tests.processes import is_gone, until
+from tests.support.commands import BIN, await_text, background
+from tests.support.commands import bondwork as run
+from tests.support.processes import is_gone, until
 
 OURS = 'rpc = "http://127.0.0.1:1"\n'
 

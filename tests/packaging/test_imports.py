@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from tests.commands import ROOT
+from tests.support.commands import ROOT
 
 
 def loaded_by(code):

@@ -4,12 +4,12 @@ import sys
 
 import pytest
 
-from tests.commands import ROOT
-from tests.skips import ALLOWED
+from tests.support.commands import ROOT
+from tests.support.skips import ALLOWED
 
 (LISTED, REASON), *_ = ALLOWED.items()
 FILES = {
-    "conftest.py": "from tests.skips import *",
+    "conftest.py": "from tests.support.skips import *",
     "test_module.py": "import pytest; pytest.importorskip('no_such_package')",
     "test_each.py": f"""
 import pytest

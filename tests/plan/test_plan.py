@@ -14,8 +14,8 @@ import pytest
 
 from allocator._tasks import Lot
 from tests.allocator.cases import check_releases, exact_case
-from tests.commands import bondwork
 from tests.files.workbooks import workbook
+from tests.support.commands import bondwork
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "tasks.csv"
 HEADER = "client,task,cost,audit_cost,budget\n"

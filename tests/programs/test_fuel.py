@@ -5,8 +5,8 @@ import pytest
 from bondwork import BondworkError
 from bondwork._programs import fuel
 from bondwork._programs.outputs import error_of
-from bondwork._python.runtimes import PYTHON
-from bondwork._work.execute import execute
+from bondwork._python.runtimes.catalogue import PYTHON
+from bondwork._sandbox.execute import execute
 from bondwork._work.spec import MAX_FUEL, Work
 from tests.python.running import blobs, prepared
 

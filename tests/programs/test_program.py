@@ -8,7 +8,7 @@ from bondwork._programs import given
 from bondwork._work.blobs import Blob
 from bondwork._work.spec import MAX_PROGRAM, Limits, Setup
 from tests.python.running import blobs, prepared, refusal
-from tests.work.modules import WORDCOUNT
+from tests.support.modules import WORDCOUNT
 
 
 @pytest.fixture(autouse=True)
@@ -44,7 +44,7 @@ def test_files_and_folders_become_blobs():
 
 @pytest.mark.parametrize("recent", [0, 10**12])
 def test_a_changed_file_is_noticed_and_a_swept_one_is_put_back(monkeypatch, recent):
-    monkeypatch.setattr(given, "_RECENT_NANOSECONDS", recent)
+    monkeypatch.setattr(given, "_RECENT_SECONDS", recent)
     program = Program(WORDCOUNT, files={"f": "f"})
     Path("f").write_text("old")
     assert prepared(program) is prepared(program)

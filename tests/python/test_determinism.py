@@ -7,10 +7,10 @@ import sys
 import pytest
 
 from bondwork._programs.outputs import value_of
-from bondwork._work import sandbox
-from bondwork._work.execute import execute
+from bondwork._runners.runners import open_runner
+from bondwork._sandbox import sandbox
+from bondwork._sandbox.execute import execute
 from bondwork._work.host import CompileBounds, Host
-from bondwork._work.runners import open_runner
 from bondwork._work.spec import Work
 from tests.python.running import blobs, prepared
 
@@ -19,7 +19,7 @@ from pathlib import Path
 from bondwork._config.settings import Settings
 from bondwork._programs.prepare import prepare
 from bondwork._work.blobs import BlobFolder
-from bondwork._work.execute import execute
+from bondwork._sandbox.execute import execute
 from bondwork._work.spec import Work
 
 TAGS = {"red", "green", "blue", "é", ("a", frozenset("xyz"))}

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import bondwork
-from tests.commands import ROOT
+from tests.support.commands import ROOT
 
 
 def run_example(name):

@@ -28,7 +28,7 @@ import pytest
 
 from bondwork import BondworkError, Program
 from bondwork._programs.outputs import error_of
-from bondwork._python import pickling
+from bondwork._python.shipping import pickling
 from tests.python.running import call, output, prepared, refusal, sent
 
 WEIGHTS = {"a": 2, "b": Fraction(1, 3)}

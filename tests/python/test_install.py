@@ -7,13 +7,13 @@ from dataclasses import replace
 import pytest
 
 from bondwork import BondworkError
-from bondwork._python import fetch, install
 from bondwork._python.guest.main import TASK
-from bondwork._python.runtimes import PYTHON, RUNTIMES
+from bondwork._python.runtimes import fetch, install
+from bondwork._python.runtimes.catalogue import PYTHON, RUNTIMES
 from bondwork._work.blobs import Blob, BlobFolder
 from bondwork._work.known import KNOWN_MODULES
-from tests.commands import ROOT, bondwork
 from tests.python.running import prepared
+from tests.support.commands import ROOT, bondwork
 
 
 @pytest.fixture

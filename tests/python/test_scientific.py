@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from bondwork._programs.outputs import error_of
-from bondwork._work.execute import execute
-from bondwork._work.runners import open_runner
+from bondwork._runners.runners import open_runner
+from bondwork._sandbox.execute import execute
 from bondwork._work.spec import Work
 from tests.python import test_functions as cases
 from tests.python.running import blobs, call, output, prepared, refusal

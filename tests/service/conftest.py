@@ -1,7 +1,7 @@
 import pytest
 
 from bondwork._local.node import local_node
-from tests.service.stage import new_stage
+from tests.support.threaded_parties import new_stage
 
 
 @pytest.fixture(scope="package")

@@ -11,16 +11,16 @@ import pytest
 
 from bondwork._base.errors import BondworkError
 from bondwork._chain.errors import NodeError
+from bondwork._daemon.storage.packed_inputs import PackedInputs
 from bondwork._party import connection, peer
 from bondwork._protocol import bundles, signing
 from bondwork._protocol.messages import Evidence, Page
-from bondwork._service import server as server_module
-from bondwork._service.packed_inputs import PackedInputs
+from bondwork._server import server as server_module
 from bondwork._work.spec import MIB, Limits, Setup
-from tests.processes import until
-from tests.service.stage import HOUR, Bundled, Watched, primes
 from tests.service.test_bundles import answer_the_sample, audit, committed_by_hand
 from tests.service.test_storage import LIMITS, MODULE, with_file
+from tests.support.processes import until
+from tests.support.threaded_parties import HOUR, Bundled, Watched, primes
 
 pytestmark = pytest.mark.slow
 
@@ -81,7 +81,7 @@ def test_a_server_whose_clock_goes_wrong_still_answers_the_audit(stage, monkeypa
         until(lambda: stage.query("server", "SELECT * FROM auditors"))
         another = f"0x{'11' * 20}@{stage.contacts['auditor'].url}"
         server = stage.start("server", allow_auditor=[another])
-    slow = SimpleNamespace(time=lambda: time.time() - HOUR, monotonic=time.monotonic)
+    slow = SimpleNamespace(wall=lambda: time.time() - HOUR, monotonic=time.monotonic)
     sign = signing.sign
 
     def sign_with_only_the_server_slow(account, *rest):
@@ -89,8 +89,8 @@ def test_a_server_whose_clock_goes_wrong_still_answers_the_audit(stage, monkeypa
         return sign(account, *rest, now if account.address == server.address else now + HOUR)
 
     monkeypatch.setattr(signing, "sign", sign_with_only_the_server_slow)
-    monkeypatch.setattr(connection, "time", slow)
-    monkeypatch.setattr(peer, "time", slow)
+    monkeypatch.setattr(connection, "clock", slow)
+    monkeypatch.setattr(peer, "clock", slow)
     stage.reveal(sent)
     assert is_matched(stage, sent)
 

@@ -5,10 +5,10 @@ import time
 import pytest
 
 from bondwork._protocol.events import AuditOpened
-from bondwork._work.execute import execute
+from bondwork._sandbox.execute import execute
 from bondwork._work.spec import MIB, Work
-from tests.processes import until
-from tests.service.stage import HOUR, LIMITS, Watched, primes
+from tests.support.processes import until
+from tests.support.threaded_parties import HOUR, LIMITS, Watched, primes
 
 
 def drawn_audit(stage):

@@ -5,13 +5,13 @@ import random
 
 import pytest
 
+from bondwork._auditor.bundle_audit import BundleAudit
+from bondwork._auditor.presence import Presence
 from bondwork._protocol import bundles, structs
 from bondwork._protocol.messages import Needs, Page, ProvenInput
-from bondwork._service.bundle_audit import BundleAudit
-from bondwork._service.presence import Presence
 from bondwork._work.blobs import BlobFolder
 from bondwork._work.spec import OK, Output
-from tests.service.stage import Bundled
+from tests.support.threaded_parties import Bundled
 
 TASK, WINDOW = bytes(32), 3600
 OUTPUTS = [Output(OK, b"%d" % n).encode() for n in range(200)]

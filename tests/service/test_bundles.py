@@ -7,16 +7,17 @@ from types import SimpleNamespace
 
 import pytest
 
+from bondwork._auditor import auditor
+from bondwork._auditor.presence import Presence
 from bondwork._protocol import bundles
 from bondwork._protocol.events import AuditClosed
 from bondwork._protocol.messages import Evidence, Needs, Page, ProvenInput
-from bondwork._service import auditor, handover
-from bondwork._service.presence import Presence
+from bondwork._server import handover
 from bondwork._work.spec import MIB, OK, Limits, Output, Setup
-from tests.processes import until
-from tests.service.stage import FEE, HOUR, Bundled, Watched, primes
 from tests.service.test_storage import LIMITS as MODULE_LIMITS
 from tests.service.test_storage import MODULE
+from tests.support.processes import until
+from tests.support.threaded_parties import FEE, HOUR, Bundled, Watched, primes
 
 FAKE = Output(OK, b"7\n").encode()
 QUIET_SECONDS = 7
@@ -30,7 +31,7 @@ def listen(monkeypatch):
     By the real clock, a slow turn would count as an absence, and a slow server as a silent one.
     Name this fixture before `stage`, which starts the auditor.
     """
-    clock = SimpleNamespace(now=1, end=1, turns=0, time=time.time, monotonic=lambda: clock.now)
+    clock = SimpleNamespace(now=1, end=1, turns=0, wall=time.time, monotonic=lambda: clock.now)
 
     class Steady(Presence):
         def turn(self, now, is_sound, busy_for):
@@ -45,7 +46,7 @@ def listen(monkeypatch):
         turns = clock.turns
         until(lambda: clock.turns > turns)
 
-    monkeypatch.setattr(auditor, "time", clock)
+    monkeypatch.setattr(auditor, "clock", clock)
     monkeypatch.setattr(auditor, "Presence", Steady)
     return listen
 

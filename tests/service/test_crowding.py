@@ -10,24 +10,26 @@ from types import SimpleNamespace
 
 import pytest
 
+from bondwork._auditor.presence import Presence
+from bondwork._daemon import routes
+from bondwork._daemon.computing.computing import Computing
+from bondwork._daemon.computing.schedule import FairQueue, Place
+from bondwork._daemon.held import HeldTask, is_overdue, program_of
+from bondwork._daemon.service import _hashed
+from bondwork._daemon.storage import task_table
+from bondwork._daemon.storage.uploads import Uploads
 from bondwork._protocol import structs
 from bondwork._protocol.messages import Needs
 from bondwork._protocol.offers import AUDITOR_TARIFF, Offer, audit_refusal
 from bondwork._protocol.outline import Outline
-from bondwork._service import handover, routes, tasks
-from bondwork._service.backlog import AuditorRooms
-from bondwork._service.computing import Computing
-from bondwork._service.held import HeldTask, is_overdue, program_of
-from bondwork._service.presence import Presence
-from bondwork._service.schedule import FairQueue, Place
-from bondwork._service.service import _hashed
-from bondwork._service.uplink import LAST, Uplink
-from bondwork._service.uploads import Uploads
+from bondwork._server import handover
+from bondwork._server.backlog import AuditorRooms
+from bondwork._server.uplink import LAST, Uplink
 from bondwork._work.blobs import Blob, BlobFolder
 from bondwork._work.spec import MIB, Limits, Work
-from tests.processes import until
-from tests.service.stage import Bundled, Watched, primes
 from tests.service.test_storage import MODULE
+from tests.support.processes import until
+from tests.support.threaded_parties import Bundled, Watched, primes
 
 
 def entry_of(task, client="client", **more):
@@ -158,7 +160,7 @@ def test_a_clients_released_bundles_must_fit_the_auditor_together(tmp_path):
 def test_an_upload_stalls_unless_it_keeps_its_pace(tmp_path, monkeypatch):
     uploads, blobs = Uploads(BlobFolder(tmp_path / "files")), frozenset({Blob(b"file", 2**34)})
     clock = SimpleNamespace(monotonic=lambda: now)
-    monkeypatch.setattr("bondwork._service.uploads.time", clock)
+    monkeypatch.setattr("bondwork._daemon.storage.uploads.clock", clock)
     for now in range(0, 200, 10):
         for sender, size in (("steady", MIB), ("asking", 0), ("trickling", 1 if now else 2**33)):
             uploads.want(sender.encode(), sender, blobs)
@@ -168,11 +170,11 @@ def test_an_upload_stalls_unless_it_keeps_its_pace(tmp_path, monkeypatch):
 
 def test_outputs_that_may_be_fetched_are_not_evicted():
     database = sqlite3.connect(":memory:")
-    database.executescript(tasks.VERSION_1 + tasks.VERSION_2)
+    database.executescript(task_table.VERSION_1 + task_table.VERSION_2)
     for task in (b"kept", b"other"):
         row = "INSERT INTO tasks (id, client, work, outcome, ended_at) VALUES (?, '', '', ?, ?)"
         database.execute(row, (task, "matched", time.time() - 1000))
-    stored = tasks.Tasks(database)
+    stored = task_table.Tasks(database)
     stored.keep(b"kept", 3600)
     assert stored.evict() and not stored.evict() and stored.get(b"kept")
     stored.keep(b"kept", 900)
@@ -217,8 +219,8 @@ def test_the_routes_notice_when_no_thread_is_free(monkeypatch):
 
 def test_one_client_cannot_fill_the_store_with_kept_outputs():
     database = sqlite3.connect(":memory:")
-    database.executescript(tasks.VERSION_1 + tasks.VERSION_2)
-    stored = tasks.Tasks(database)
+    database.executescript(task_table.VERSION_1 + task_table.VERSION_2)
+    stored = task_table.Tasks(database)
     for task, client in ((b"first", "big"), (b"second", "big"), (b"third", "other")):
         row = "INSERT INTO tasks (id, client, work, outcome, ended_at) VALUES (?, ?, '', ?, ?)"
         database.execute(row, (task, client, "matched", time.time() - 1000))

@@ -4,11 +4,8 @@ from collections import Counter
 
 import pytest
 
-from bondwork._protocol.outline import Outline
-from bondwork._service import audit_load
-from bondwork._service.failures import Failures
-from bondwork._service.quota import Quota, Usage
-from bondwork._service.schedule import (
+from bondwork._daemon.computing.failures import Failures
+from bondwork._daemon.computing.schedule import (
     FairQueue,
     Need,
     Place,
@@ -19,6 +16,9 @@ from bondwork._service.schedule import (
     to_interrupt,
     too_late,
 )
+from bondwork._daemon.storage.quota import Quota, Usage
+from bondwork._protocol.outline import Outline
+from bondwork._server import audit_load
 from bondwork._work.blobs import Blob
 from bondwork._work.spec import MIB, Limits
 

@@ -11,8 +11,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from bondwork._base.log import log, say_last, show_log
 from bondwork._base.urls import session_for
 from bondwork._chain.node import NodeError
-from tests.processes import until
-from tests.service.stage import FEE, FUND, primes
+from tests.support.processes import until
+from tests.support.threaded_parties import FEE, FUND, primes
 
 
 def get(stage, role, path):

@@ -10,8 +10,8 @@ from bondwork._base.policies import POLICY_NAMES, make_policy
 from bondwork._protocol import structs
 from bondwork._protocol.events import Submitted
 from bondwork._protocol.ledger import Entry
-from bondwork._service.releasing import Backlog, Releasing, client_of, deposits, policy_tasks
-from bondwork._service.stakes import Shares
+from bondwork._server.releasing import Backlog, Releasing, client_of, deposits, policy_tasks
+from bondwork._server.stakes import Shares
 
 FUND = 10**9
 

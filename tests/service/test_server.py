@@ -8,10 +8,10 @@ import pytest
 from bondwork._base.errors import BondworkError
 from bondwork._protocol.events import Refunded, Released
 from bondwork._protocol.messages import TOO_BUSY
-from bondwork._work.execute import execute
+from bondwork._sandbox.execute import execute
 from bondwork._work.spec import HostFailure, Limits, Work
-from tests.processes import until
-from tests.service.stage import FEE, FUND, HOUR, Watched, primes
+from tests.support.processes import until
+from tests.support.threaded_parties import FEE, FUND, HOUR, Watched, primes
 
 
 @pytest.fixture
@@ -19,7 +19,7 @@ def leap(monkeypatch):
     """Moves on the clock by which runs and their waits are timed."""
     leaps = []
     clock = SimpleNamespace(monotonic=lambda: time.monotonic() + sum(leaps))
-    monkeypatch.setattr("bondwork._service.computing.time", clock)
+    monkeypatch.setattr("bondwork._daemon.computing.computing.clock", clock)
     return leaps.append
 
 

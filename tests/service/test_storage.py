@@ -10,11 +10,11 @@ from bondwork._party.connection import Connection
 from bondwork._protocol import messages
 from bondwork._protocol.encoding import decode, encode
 from bondwork._protocol.messages import BlobName, Piece, Staged, Tasks
+from bondwork._sandbox.execute import execute
 from bondwork._work.blobs import Blob
-from bondwork._work.execute import execute
 from bondwork._work.spec import MIB, Limits, Setup, Work
-from tests.processes import until
-from tests.service.stage import Watched, primes
+from tests.support.processes import until
+from tests.support.threaded_parties import Watched, primes
 
 # (module (memory (export "memory") 1) (func (export "_start")))
 MODULE = bytes.fromhex(

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.commands import ROOT, Ran, bondwork
+from tests.support.commands import ROOT, Ran, bondwork
 
 TRACE = ROOT / "examples/arrivals.csv"
 

@@ -2,10 +2,10 @@
 
 import struct
 
-from bondwork._work.errors import Refused
+from bondwork._sandbox.wasi.calls import Stop
+from bondwork._sandbox.wasi.errors import Refused
+from bondwork._sandbox.wasi.file_calls import FileSystemCalls
 from bondwork._work.spec import Limits
-from bondwork._work.wasi import Stop
-from bondwork._work.wasi_files import FileSystemCalls
 
 ROOT = 3
 CREATE, ONLY_FOLDER, EXCLUSIVE, TRUNCATE = 1, 2, 4, 8

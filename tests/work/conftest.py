@@ -3,7 +3,7 @@ import pytest
 from bondwork._work import functions
 from bondwork._work.blobs import BlobFolder
 from bondwork._work.spec import Setup
-from tests.work import plugin
+from tests.support import plugin
 
 
 @pytest.fixture(autouse=True)

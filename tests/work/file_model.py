@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from bondwork._work import errors
-from bondwork._work.errors import Refused
+from bondwork._sandbox.wasi import errors
+from bondwork._sandbox.wasi.errors import Refused
 from tests.work.calls import CREATE, EXCLUSIVE, TRUNCATE
 
 FOLDER = "a folder"

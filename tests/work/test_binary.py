@@ -3,9 +3,9 @@
 import pytest
 import wasmtime
 
-from bondwork._work import binary, compiler
-from bondwork._work.binary import InvalidModule, Reader, Reader2, Section
-from tests.work.modules import wat
+from bondwork._sandbox.wasm import binary, compiler
+from bondwork._sandbox.wasm.binary import InvalidModule, Reader, Reader2, Section
+from tests.support.modules import wat
 
 # Has one of everything, so that 0 is a valid index of any kind.
 SECTIONS = binary.split(

@@ -5,13 +5,13 @@ import pytest
 
 from bondwork._base.errors import BondworkError
 from bondwork._local.node import reserved_port
-from bondwork._work import dask_runner
-from bondwork._work.execute import execute
-from bondwork._work.runners import open_runner
+from bondwork._runners import dask_runner
+from bondwork._runners.runners import open_runner
+from bondwork._sandbox.execute import execute
 from bondwork._work.spec import HostFailure, Limits, MissingBlob, Output, Work
-from tests.processes import is_gone, until
-from tests.work import modules
-from tests.work.cluster import Cluster
+from tests.support import modules
+from tests.support.cluster import Cluster
+from tests.support.processes import is_gone, until
 
 PRIMES = Work("primes-v1", b"0 100")
 

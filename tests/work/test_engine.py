@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 from bondwork._base.errors import BondworkError
-from bondwork._work import engine, probe, sandbox
+from bondwork._sandbox import probe, sandbox
+from bondwork._work import engine
 from tests.work import corpus
 
 ROOT = Path(__file__).parents[2]
@@ -83,9 +84,9 @@ def test_a_release_that_counts_otherwise_is_refused(tmp_path):
 
 
 LARGE = """
-from bondwork._work.execute import execute
+from bondwork._sandbox.execute import execute
 from bondwork._work.spec import *
-from tests.work.modules import module, show
+from tests.support.modules import module, show
 body = "(drop (memory.grow (i32.const 9000))) (i32.store8 (i32.const 500000000) (i32.const 7))"
 try:
     program = module(show(99, 1) + body + show(500000000, 1))

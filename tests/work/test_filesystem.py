@@ -8,11 +8,12 @@ from contextlib import suppress
 
 import pytest
 
-from bondwork._work import errors, spec
-from bondwork._work.errors import Refused
-from bondwork._work.given import Contents
+from bondwork._sandbox.wasi import errors
+from bondwork._sandbox.wasi.calls import Stop
+from bondwork._sandbox.wasi.errors import Refused
+from bondwork._sandbox.wasi.given_files import Contents
+from bondwork._work import spec
 from bondwork._work.spec import Limits
-from bondwork._work.wasi import Stop
 from tests.work.calls import CREATE, EXCLUSIVE, ONLY_FOLDER, ROOT, TRUNCATE, Calls
 from tests.work.file_model import Model
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from bondwork._base.errors import BondworkError
+from bondwork._sandbox.execute import execute, measure_fuel
 from bondwork._work import builtin
-from bondwork._work.execute import execute, measure_fuel
 from bondwork._work.functions import BUILTIN, installed
 from bondwork._work.spec import HostFailure, Limits, Output, Work
 

@@ -5,14 +5,15 @@ from types import SimpleNamespace
 
 import pytest
 
-from bondwork._work import compiler, sandbox
+from bondwork._runners.runners import open_runner
+from bondwork._sandbox import sandbox
+from bondwork._sandbox.execute import execute
+from bondwork._sandbox.wasm import compiler
+from bondwork._sandbox.wasm.module_cache import ModuleCache
 from bondwork._work.blobs import Blob
-from bondwork._work.execute import execute
 from bondwork._work.host import CompileBounds, Host
-from bondwork._work.module_cache import ModuleCache
-from bondwork._work.runners import open_runner
 from bondwork._work.spec import Limits, Work
-from tests.work import modules
+from tests.support import modules
 
 
 @pytest.fixture
@@ -95,7 +96,7 @@ def test_a_runtime_is_kept_as_one(restart, compiled_folder, monkeypatch):
 
 def test_a_new_worker_needs_no_time_to_compile(monkeypatch):
     # However quick this machine is, compiling takes a second and is worth keeping.
-    monkeypatch.setattr(compiler, "time", SimpleNamespace(process_time=count().__next__))
+    monkeypatch.setattr(compiler, "clock", SimpleNamespace(processor=count().__next__))
     work = Work(modules.slow_to_compile(), b"")
     cold = execute(work)
     with open_runner(1, bounds=CompileBounds(seconds=0.001)) as runner:

@@ -10,9 +10,9 @@ import psutil
 import pytest
 
 from bondwork._base.errors import BondworkError
-from bondwork._work import runners, worker
-from bondwork._work.execute import execute
-from bondwork._work.runners import CompileBounds, open_runner
+from bondwork._runners import runners, worker
+from bondwork._runners.runners import CompileBounds, open_runner
+from bondwork._sandbox.execute import execute
 from bondwork._work.spec import (
     MAX_INPUT,
     MAX_OUTPUT,
@@ -22,8 +22,8 @@ from bondwork._work.spec import (
     Output,
     Work,
 )
-from tests.processes import is_gone, until, workers_of
-from tests.work import modules
+from tests.support import modules
+from tests.support.processes import is_gone, until, workers_of
 
 PRIMES, ANSWER = Work("primes-v1", b"0 100"), Output("ok", b"25\n")
 
@@ -195,7 +195,7 @@ def test_a_module_that_overwhelms_the_compiler_is_no_result_and_is_not_compiled_
 
 UNGUARDED_SCRIPT = """
 import signal, sys
-from bondwork._work.runners import open_runner
+from bondwork._runners.runners import open_runner
 from bondwork._work.spec import Work
 
 signal.signal(signal.SIGINT, lambda *_: None)

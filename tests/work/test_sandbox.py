@@ -11,13 +11,14 @@ import pytest
 import wasmtime
 
 from bondwork._base.errors import BondworkError
-from bondwork._work import binary, compiler, sandbox
+from bondwork._sandbox import sandbox
+from bondwork._sandbox.execute import execute, measure_fuel, run
+from bondwork._sandbox.wasm import binary, compiler
 from bondwork._work.blobs import BlobFolder
-from bondwork._work.execute import execute, measure_fuel, run
 from bondwork._work.host import Host
 from bondwork._work.spec import MIB, PAGE, WASM_HEADER, HostFailure, Limits, Output, Work
-from tests.work import modules
-from tests.work.modules import module, recursion, wat
+from tests.support import modules
+from tests.support.modules import module, recursion, wat
 
 DEEPEST = 199_998
 START = '(func (export "_start"))'
@@ -127,10 +128,10 @@ def test_a_table_never_grows():
 def test_a_host_short_of_memory_gives_no_result():
     code = """if True:
         import resource
-        from bondwork._work.execute import execute
+        from bondwork._sandbox.execute import execute
         from bondwork._work.spec import HostFailure
         from bondwork._work.spec import *
-        from tests.work.modules import module
+        from tests.support.modules import module
         resource.setrlimit(resource.RLIMIT_DATA, (800 * MIB, 800 * MIB))
         for program in module("(drop (memory.grow (i32.const 16000)))"), module("", memory="16000"):
             try:

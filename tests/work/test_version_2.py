@@ -8,15 +8,18 @@ from hashlib import sha256
 
 import pytest
 
-from bondwork._work import binary, instrument, probe_cases, sandbox, wasi
-from bondwork._work.execute import run
+from bondwork._runners.runners import open_runner
+from bondwork._sandbox import probe_cases, sandbox
+from bondwork._sandbox.execute import run
+from bondwork._sandbox.versions import needs_version_2
+from bondwork._sandbox.wasi import calls
+from bondwork._sandbox.wasm import binary, instrument
 from bondwork._work.host import Host
-from bondwork._work.runners import open_runner
 from bondwork._work.spec import MAX_PROGRAM, Limits, MissingBlob, Output, Work
-from bondwork._work.versions import needs_version_2
-from tests.processes import until
-from tests.work import corpus, modules
-from tests.work.modules import copier, module, recursion, show, wat
+from tests.support import modules
+from tests.support.modules import copier, module, recursion, show, wat
+from tests.support.processes import until
+from tests.work import corpus
 
 OPENED = bytes(8)
 DEEPEST = 799_998
@@ -35,9 +38,9 @@ def trial(setup_of, blobs):
 
 def test_arguments_and_variables(trial):
     program = wat(f"""(module
-      (import "{wasi.MODULE}" "args_get" (func $args (param i32 i32) (result i32)))
-      (import "{wasi.MODULE}" "environ_get" (func $variables (param i32 i32) (result i32)))
-      (import "{wasi.MODULE}" "fd_write" (func $write (param i32 i32 i32 i32) (result i32)))
+      (import "{calls.MODULE}" "args_get" (func $args (param i32 i32) (result i32)))
+      (import "{calls.MODULE}" "environ_get" (func $variables (param i32 i32) (result i32)))
+      (import "{calls.MODULE}" "fd_write" (func $write (param i32 i32 i32 i32) (result i32)))
       (memory 1) (data (i32.const 0) "\\40\\00\\00\\00\\22")
       (func (export "_start") (drop (call $args (i32.const 64) (i32.const 76)))
         (drop (call $variables (i32.const 99) (i32.const 89)))
@@ -70,7 +73,7 @@ def test_random_bytes_follow_from_the_program_and_the_input_but_not_the_limits(t
 @pytest.mark.parametrize(("pages", "status"), [(0, "trap"), (1, "ok")])
 @pytest.mark.parametrize("compact", [False, True])
 def test_a_call_may_first_write_nothing(setup_of, blobs, pages, status, compact):
-    program = wat(f"""(module (import "{wasi.MODULE}" "fd_readdir"
+    program = wat(f"""(module (import "{calls.MODULE}" "fd_readdir"
         (func $list (param i32 i32 i32 i64 i32) (result i32))) (memory {pages})
       (func (export "_start") (drop
         (call $list (i32.const 3) (i32.const 0) (i32.const 0) (i64.const 0) (i32.const 0)))))""")
@@ -177,7 +180,7 @@ def unruly(setup_of):
     works.append(Work(setup_of(copier("d/a", "é"), {"d/a": b"x"}), b""))
     works.append(Work(setup_of(module(f"{CATCH} {show(0, 9)}", THROWER)), b""))
     for _ in range(25):
-        program = corpus.calling(draw, draw.choices(sorted(wasi.SIGNATURES), k=10))
+        program = corpus.calling(draw, draw.choices(sorted(calls.SIGNATURES), k=10))
         works.append(Work(setup_of(program, {"d/a": b"x"}, args=("a",), env={"A": "b"}), b"input"))
     return works
 
@@ -220,7 +223,7 @@ def test_careless_calls_and_damaged_modules_always_have_a_result(trial, count):
     for _ in range(count):
         damaged = bytearray(throwing)
         damaged[draw.randrange(len(damaged) - 500, len(damaged))] = draw.randrange(256)
-        careless = corpus.calling(draw, draw.choices(sorted(wasi.SIGNATURES), k=10))
+        careless = corpus.calling(draw, draw.choices(sorted(calls.SIGNATURES), k=10))
         for program in bytes(damaged), careless:
             statuses.add(trial(program, b"input", modules.SMALL).output.status)
     assert statuses >= {"ok", "invalid-module", "trap"}

@@ -5,11 +5,11 @@ from hashlib import sha256, shake_256
 
 import pytest
 
-from bondwork._work import wasi
-from bondwork._work.execute import execute, measure_fuel, run
+from bondwork._sandbox.execute import execute, measure_fuel, run
+from bondwork._sandbox.wasi import calls
 from bondwork._work.spec import Limits, Output, Work
-from tests.work import modules
-from tests.work.modules import module, show
+from tests.support import modules
+from tests.support.modules import module, show
 
 
 def data(program, stdin=b""):
@@ -91,10 +91,10 @@ def test_calls_pay_for_their_work():
     def fuel(*arguments):
         return measure_fuel(Work(module(f"(drop {call(*arguments)})"), b""))
 
-    assert fuel("random_get", 0, 0) > wasi.System.CALL_FUEL
-    assert fuel("random_get", 0, 1000) - fuel("random_get", 0, 0) == 1000 * wasi.RANDOM_BYTE_FUEL
+    assert fuel("random_get", 0, 0) > calls.System.CALL_FUEL
+    assert fuel("random_get", 0, 1000) - fuel("random_get", 0, 0) == 1000 * calls.RANDOM_BYTE_FUEL
     assert (
-        fuel("fd_write", 2, 64, 9, 0) - fuel("fd_write", 2, 64, 0, 0) == 9 * wasi.System.ENTRY_FUEL
+        fuel("fd_write", 2, 64, 9, 0) - fuel("fd_write", 2, 64, 0, 0) == 9 * calls.System.ENTRY_FUEL
     )
     greedy = module(f"(drop {call('random_get', 0, -1)})")
     assert execute(Work(greedy, b"")) == Output("out-of-fuel")
@@ -102,4 +102,4 @@ def test_calls_pay_for_their_work():
 
 def test_stderr_is_kept_in_part_and_is_not_in_the_output():
     trial = run(Work(module(call("write", 2, 0, 60000)), b"", Limits(output=0)))
-    assert (trial.output, len(trial.stderr)) == (Output("ok"), wasi.System.STDERR_KEPT)
+    assert (trial.output, len(trial.stderr)) == (Output("ok"), calls.System.STDERR_KEPT)

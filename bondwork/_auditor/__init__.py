@@ -1,0 +1,1 @@
+"""The auditor runs drawn and challenged tasks again, and gives the verdicts."""

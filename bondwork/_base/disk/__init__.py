@@ -1,0 +1,1 @@
+"""These modules read, write and lock files on this machine."""

@@ -1,0 +1,62 @@
+"""Finds the results that a program was given and should no longer trust."""
+
+import math
+from array import array
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+from bondwork._base.text import counted
+from bondwork._client.api.jobs import Jobs
+from bondwork._client.results import Doubt, DoubtfulResults, Result
+from bondwork._client.store.task import State, Task
+
+
+class Doubts:
+    """Each is told of once."""
+
+    def __init__(self, jobs: Jobs) -> None:
+        self._jobs = jobs
+        self._handed_out = array("q")
+        self._told: set[int] = set()
+        self.reached: dict[str, int] = {}
+        """For each `map` that is not read to its end, the index of the last result given."""
+
+    def handing_out(self, tasks: Iterable[Task]) -> None:
+        """The program is about to get their results, and must hear if those become doubtful."""
+        self._handed_out.extend(task.number for task in tasks if not task.is_fully_audited)
+
+    def error(self, job: str | None = None) -> DoubtfulResults | None:
+        """For one job, or for all of the session's."""
+        with self._jobs.reading() as store:
+            tasks = store.tasks.doubtful(self._jobs.session, job)
+        untold = set(self._handed_out) - self._told if tasks else set()
+        tasks = [t for t in tasks if t.number in untold and t.deal.on_slash != "ignore"]
+        self._told.update(task.number for task in tasks)
+        if not (doubts := [doubt for task in tasks for doubt in self._doubts(task)]):
+            return None
+        redone = sum(doubt.redone is not None for doubt in doubts)
+        return DoubtfulResults(
+            f"a server was caught with a wrong result, so {counted(len(doubts), 'result')} that"
+            f" you were given cannot be trusted ({redone:,} came out otherwise when redone):"
+            " see this error's `doubts`",
+            doubts,
+        )
+
+    def _doubts(self, task: Task) -> Iterator[Doubt]:
+        with self._jobs.reading() as store:
+            (latest,) = store.tasks.from_position(task.job, task.position, limit=1)
+        again: Iterable[object] = [None] * task.size
+        if latest.state == State.DONE and not latest.doubtful:
+            again = self._jobs.outcomes(latest)
+            self.handing_out([latest])
+        reached = self.reached.get(task.job, math.inf)
+        if task.position + task.size - 1 <= reached:
+            self._jobs.collected([latest])
+        pairs = zip(self._jobs.outcomes(task), again, strict=True)
+        for index, (given, redone) in enumerate(pairs, start=task.position):
+            if not isinstance(given, Result) or not given.doubtful or index > reached:
+                continue
+            if not isinstance(redone, Result):
+                yield Doubt(index, given, None)
+            elif replace(redone, receipt=given.receipt, doubtful=True) != given:
+                yield Doubt(index, given, redone)

@@ -1,0 +1,252 @@
+"""Outsourcing from Python, in the manner of `concurrent.futures`."""
+
+import atexit
+import secrets
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future
+from os import PathLike
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Literal, Self
+
+from bondwork._base import clock
+from bondwork._base.errors import BondworkError
+from bondwork._base.log import warn
+from bondwork._base.text import printable
+from bondwork._client.api import notices
+from bondwork._client.api.doubts import Doubts
+from bondwork._client.api.futures import Futures
+from bondwork._client.api.meeting import Terms
+from bondwork._client.api.session import Session
+from bondwork._client.api.spool import Spool
+from bondwork._client.api.summary import Summary
+from bondwork._client.engine.peers import OFFER_SECONDS
+from bondwork._client.planning.checks import require_parties_gas
+from bondwork._client.planning.plan import Group, Wishes, plan_job
+from bondwork._client.results import Result, TaskFailed
+from bondwork._client.store.task import Task
+from bondwork._config.connect import connect
+from bondwork._config.keys import account_from_key
+from bondwork._config.programs import PROGRAM_SETTINGS
+from bondwork._config.settings import SETTINGS, Settings
+from bondwork._programs.fuel import pick_samples
+from bondwork._programs.prepare import prepare
+from bondwork._programs.program import Program
+
+_Path = str | PathLike[str]
+_Program = Program | bytes | _Path | Callable[..., Any]
+
+
+class Executor:
+    """Outsources tasks to one or more servers, under one auditor, and settles them meanwhile.
+
+    Each argument but `private_key` and `config` is the setting of that name, and if left out comes
+    from the environment or the TOML file, as on the command line. Amounts are whole numbers of the
+    asset's smallest unit, or text such as `"0.01 ether"`. Raises `BondworkError`.
+    """
+
+    def __init__(
+        self,
+        server: str | Sequence[str] | None = None,
+        auditor: str | None = None,
+        *,
+        rpc: str | None = None,
+        fallback_rpc: str | Sequence[str] | None = None,
+        escrow: str | None = None,
+        trust_escrow: bool | None = None,
+        keystore: _Path | None = None,
+        password_file: _Path | None = None,
+        private_key: str | bytes | None = None,
+        config: _Path | None = None,
+        state_dir: _Path | None = None,
+        confirmations: int | None = None,
+        max_fee: int | str | None = None,
+        runtime: str | None = None,
+        fuel: int | Literal["auto"] | None = None,
+        memory: int | str | None = None,
+        output_size: int | str | None = None,
+        ok_exit: int | Sequence[int] | None = None,
+        max_lot: int | None = None,
+        challenge: float | None = None,
+        tolerance: float | None = None,
+        on_slash: Literal["audit", "stop", "ignore"] | None = None,
+        bundle: int | None = None,
+        budget: int | str | None = None,
+        total_budget: int | str | None = None,
+        max_spend: int | str | None = None,
+        release_window: int | None = None,
+        reveal_window: int | None = None,
+        audit_window: int | None = None,
+    ) -> None:
+        given = {name.replace("_", "-"): v for name, v in locals().items()}
+        given = {name: value for name, value in given.items() if name in SETTINGS}
+        self._settings = settings = Settings(given, "client", Path(config) if config else None)
+        settings.check(*PROGRAM_SETTINGS)
+        self._wishes = Wishes.of(settings)
+        self._budget, self._cap = settings.budget, settings.max_spend
+        account = None if private_key is None else account_from_key(private_key, "private_key")
+        self._session = Session(*connect(settings, account))
+        try:
+            self._terms = self._session.meeting.terms(settings)
+        except BaseException:
+            self._session.close()
+            raise
+        self._met_at = clock.monotonic()
+        self._lock = threading.Lock()
+        self._closed = self._is_entered = False
+        self._shown_fuel = 0
+        self._doubts = Doubts(self._session.jobs)
+        self._futures = Futures(self._session, self._doubts)
+        # A program that ends without `shutdown` should hear that it leaves tasks open.
+        atexit.register(self.shutdown, wait=False)
+
+    def submit(self, program: _Program, input: object, /) -> Future[Result]:
+        """Outsource one task. The future fails with `TaskFailed` if it ends with no output.
+
+        `program` is a Python function or file, a WASI module as bytes or a path, the name of an
+        operator's function, or a `Program`. A task that would be refused raises here, before any
+        money moves.
+        """
+        self._require_open()
+        if self._wishes.total_budget is not None:
+            raise BondworkError("total_budget is split over the inputs of one `map`: use that")
+        prepared = prepare(program, self._settings, self._session.jobs.files)
+        data = prepared.encode(input)
+        limits = prepared.limits_for_next(data)
+        group = Group(prepared.code, limits, [len(data)], lambda: iter([data]), self._budget)
+        is_dearest = prepared.is_auto and limits.fuel > self._shown_fuel
+        self._shown_fuel = limits.fuel if is_dearest else self._shown_fuel
+        future = self._futures.add(job := secrets.token_hex(6))
+        try:
+            self._place(job, group, self._wishes._replace(bundle=None), is_dearest, is_dearest)
+        except BaseException:
+            self._futures.drop(job)
+            raise
+        return future
+
+    def map(self, program: _Program, inputs: Iterable[Any], /) -> Iterator[Result]:
+        """Outsource all of `inputs` now, or none, and yield their results in the same order.
+
+        After the last one it raises `DoubtfulResults`, if any of them is.
+        """
+        self._require_open()
+        if isinstance(inputs, str | bytes):
+            raise BondworkError("map takes many inputs: give one input to submit")
+        prepared = prepare(program, self._settings, self._session.jobs.files)
+        job = secrets.token_hex(6)
+        with self._session.jobs.saving(), Spool(self._session.wallet.folder) as spool:
+            spool.extend(map(prepared.encode, inputs))
+            limits = prepared.limits(lambda: list(map(spool.get, pick_samples(spool.sizes))))
+            group = Group(prepared.code, limits, spool.sizes, spool.read, self._budget)
+            is_chosen_for_us = prepared.is_auto or self._wishes.tolerance is not None
+            self._place(job, group, self._wishes, is_chosen_for_us, prepared.is_auto)
+        return self._until_interrupted(job)
+
+    def summary(self) -> Summary:
+        """What all of this executor's tasks have cost so far, and what was checked."""
+        with self._session.jobs.reading() as store:
+            jobs = store.jobs.of_session(self._session.jobs.session)
+        return self._session.summary(jobs)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Stop, by default after every task has ended. `cancel_futures` first calls them off.
+
+        After waiting, it raises `DoubtfulResults` for those that no `map` has raised it for. Tasks
+        that are left go on once any client runs with the same key. One that is not revealed in
+        time is audited at the client's cost.
+        """
+        self._shut_down(wait, cancel_futures, may_raise=wait)
+
+    def __enter__(self) -> Self:
+        self._is_entered = True
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        self._shut_down(not isinstance(error, KeyboardInterrupt), False, may_raise=error is None)
+
+    def _shut_down(self, wait: bool, cancel: bool, may_raise: bool) -> None:
+        if self._closed:
+            return
+        self._closed, jobs = True, self._session.jobs
+        atexit.unregister(self.shutdown)
+        try:
+            if cancel:
+                with jobs.reading() as store:
+                    unfinished = store.tasks.unfinished_jobs(jobs.session)
+                jobs.cancel(unfinished)
+            if wait:
+                self._session.wait_for(lambda: not jobs.is_waiting())
+        finally:
+            self._session.close()
+            self._futures.join()
+            if jobs.is_waiting():
+                warn("tasks are still open: finish them with `bondwork submit --resume`")
+        if error := self._doubts.error():
+            if may_raise:
+                raise error
+            warn(str(error))
+
+    def _require_open(self) -> None:
+        if self._closed:
+            raise BondworkError("the executor is shut down")
+
+    def _current_terms(self) -> Terms:
+        with self._lock:
+            if clock.monotonic() - self._met_at > OFFER_SECONDS:
+                self._terms = self._session.meeting.terms(self._settings)
+                self._met_at = clock.monotonic()
+            return self._terms
+
+    def _place(self, job: str, group: Group, wishes: Wishes, show: bool, is_auto: bool) -> None:
+        """`show` is for a price that the caller could not have worked out."""
+        deal, quotes = self._current_terms()
+        plan = plan_job([group], quotes, wishes)
+        require_parties_gas(deal, plan, quotes)
+        if show and plan.parts:
+            price = notices.price(plan, self._session.escrow.asset.brief, is_auto)
+            print(printable(f"Bondwork: {price}"), file=sys.stderr)
+        self._require_open()
+        self._session.place(job, deal, plan, self._cap)
+
+    def _until_interrupted(self, job: str) -> Iterator[Result]:
+        try:
+            yield from self._results(job)
+        except KeyboardInterrupt:
+            # A `with` block now ends, and leaves the job to be resumed. In a notebook the executor
+            # lives on, and would go on buying results that nobody can take.
+            if not self._is_entered and not self._closed:
+                self._session.jobs.cancel([job])
+                self._session.wake()
+            raise
+
+    def _results(self, job: str) -> Iterator[Result]:
+        session, jobs = self._session, self._session.jobs
+        for page in session.in_order(job):
+            # What the caller never takes stays for `bondwork submit --resume`.
+            taken: list[Task] = []
+            # Before the first is yielded: the caller may stop anywhere, and never come back here.
+            self._doubts.handing_out(page)
+            try:
+                for stale in page:
+                    task = jobs.with_doubt(stale)
+                    for left, outcome in enumerate(jobs.outcomes(task), start=1 - task.size):
+                        if not left:
+                            taken.append(task)
+                        self._doubts.reached[job] = task.position + task.size + left - 1
+                        if isinstance(outcome, TaskFailed):
+                            raise outcome
+                        yield outcome
+            finally:
+                jobs.collected(taken)
+        self._doubts.reached.pop(job, None)
+        # A task that is being redone is unfinished again.
+        session.wait_for(lambda: notices.finished(counts := jobs.counts([job])) == counts.total())
+        if error := self._doubts.error(job):
+            raise error

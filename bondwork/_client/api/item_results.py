@@ -1,0 +1,71 @@
+"""The results of a finished task: one, or one for each item of a bundle."""
+
+import hashlib
+from collections.abc import Iterator
+from itertools import repeat
+
+from bondwork._client.results import Receipt, Result, TaskFailed
+from bondwork._client.store.task import Task
+from bondwork._protocol import bundles
+from bondwork._work.blobs import BlobFolder
+from bondwork._work.spec import Output
+
+Outcome = Result | TaskFailed
+
+
+def receipts(task: Task) -> Iterator[Receipt | None]:
+    """The items' parts of each amount add up to the whole, to the last unit."""
+    whole = task.ending
+    if whole is None or not task.items:
+        yield from repeat(whole, task.size)
+        return
+    sample = task.audited_items
+    (wage, more_wage), (fee, more_fee), (taken, more_taken) = (
+        divmod(amount, task.items) for amount in (whole.wage, whole.audit_fee, whole.slashed)
+    )
+    for item in range(task.items):
+        yield Receipt(
+            task=whole.task,
+            outcome=whole.outcome,
+            wage=wage + (item < more_wage),
+            audited=item in sample,
+            audit_fee=fee + (item < more_fee),
+            slashed=taken + (item < more_taken),
+            deposit=whole.deposit,
+            audit_probability=whole.audit_probability,
+            transaction=whole.transaction,
+            server=whole.server,
+            item=item,
+        )
+
+
+def failures(task: Task, reason: str | None = None) -> Iterator[Outcome]:
+    return (TaskFailed(reason or str(task.error), receipt) for receipt in receipts(task))
+
+
+def results(task: Task, outputs: Iterator[bytes]) -> Iterator[Outcome]:
+    doubtful, ok_exit = bool(task.doubtful), task.deal.ok_exit
+    pairs = zip(receipts(task), outputs, strict=True)
+    for index, (receipt, encoded) in enumerate(pairs, start=task.position):
+        assert receipt is not None
+        output = Output.decode(encoded)
+        yield Result(
+            output=output.data,
+            status=output.status,
+            receipt=receipt,
+            files=output.files,
+            doubtful=doubtful and not receipt.audited,
+            _index=index,
+            _ok_exit=ok_exit,
+        )
+
+
+def of_bundle(task: Task, files: BlobFolder) -> Iterator[Outcome]:
+    blob = task.packed_outputs
+    if path := files.find(blob):
+        with path.open("rb") as file:
+            if hashlib.file_digest(file, "sha256").digest() == blob.hash:
+                file.seek(0)
+                yield from results(task, bundles.read_items(file.read, blob.size))
+                return
+    yield from failures(task, f"the state is damaged: the data {blob.hash.hex()} fails its hash")

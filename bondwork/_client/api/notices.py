@@ -1,0 +1,53 @@
+"""What to tell a person about a job's price before it starts, and about its progress. No I/O."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+from bondwork._base.text import counted
+from bondwork._client.planning.plan import Group, Plan, bundled
+from bondwork._client.planning.quote import Quote
+from bondwork._client.store.task import FINISHED, State
+
+_LARGE_JOB = 500
+_USUAL_BUNDLE = 10_000
+
+
+def price(plan: Plan, show: Callable[[int], str], is_fuel_measured: bool) -> str:
+    inputs = sum(part.tasks * (part.outline.items or 1) for part in plan.parts)
+    text = counted(inputs, "task")
+    if plan.bundles:
+        text += f" in {counted(plan.bundles, 'bundle')}"
+        if plain := plan.tasks - plan.bundles:
+            text += f" and {plain:,} alone"
+    text += f", for about {show(plan.expected)} (at most {show(plan.most)})"
+    if is_fuel_measured and plan.parts:
+        text += f", each limited to {max(part.outline.limits.fuel for part in plan.parts):,} fuel"
+    if plan.sample:
+        text += f"; {show(plan.sample_price)} of that is for {counted(plan.sample, 'challenge')}"
+    return text
+
+
+def saving(
+    plan: Plan, groups: Sequence[Group], quotes: Sequence[Quote], show: Callable[[int], str]
+) -> str | None:
+    """What bundles would save a large job that has none."""
+    if plan.bundles or plan.tasks < _LARGE_JOB:
+        return None
+    other = bundled(groups, quotes, _USUAL_BUNDLE)
+    if other is None or other.expected >= plan.expected:
+        return None
+    saved = show(plan.expected - other.expected)
+    return (
+        f"--bundle {_USUAL_BUNDLE} would save about {saved},"
+        f" and the gas of {counted(plan.tasks - other.tasks, 'task')}"
+    )
+
+
+def finished(counts: Counter[State]) -> int:
+    return sum(counts[state] for state in FINISHED)
+
+
+def progress(counts: Counter[State]) -> str:
+    total = counts.total()
+    submitted = total - counts[State.WAITING] - counts[State.DRAFTED]
+    return f"{submitted} of {total} tasks submitted, {finished(counts)} settled"

@@ -1,0 +1,68 @@
+"""Turns a plan into the works and rows that are saved, reading each input once."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from itertools import groupby, islice
+
+from bondwork._client.planning.plan import Part, Plan
+from bondwork._client.store.task_table import NewTask
+from bondwork._protocol import bundles, merkle
+from bondwork._protocol.bundles import AnyWork, Bundle, Items
+from bondwork._work.blobs import BlobFolder
+from bondwork._work.spec import MIB, Work
+
+_PAGE = 128
+_PAGE_BYTES = 16 * MIB
+
+
+def pages(job: str, plan: Plan, files: BlobFolder) -> Iterator[list[tuple[AnyWork, NewTask]]]:
+    """In pages, so that a slow source of inputs never keeps the client from the database."""
+    page: list[tuple[AnyWork, NewTask]] = []
+    size = 0
+    for work, task in _tasks(job, plan, files):
+        page.append((work, task))
+        size += len(work.input) if isinstance(work, Work) else len(task.name)
+        if len(page) == _PAGE or size > _PAGE_BYTES:
+            yield page
+            page, size = [], 0
+    if page:
+        yield page
+
+
+def secret_sample(plan: Plan) -> set[int]:
+    """Which of the plain tasks to challenge. The server must not be able to guess."""
+    return set(secrets.SystemRandom().sample(range(plan.tasks - plan.bundles), plan.sample))
+
+
+def _tasks(job: str, plan: Plan, files: BlobFolder) -> Iterator[tuple[AnyWork, NewTask]]:
+    sample = secret_sample(plan)
+    position = plain = 0
+    for _, run in groupby(plan.parts, key=lambda part: id(part.group)):
+        parts = list(run)
+        group = parts[0].group
+        inputs, names = group.read(), map(os.fsencode, group.outputs or ())
+        for part in parts:
+            items = part.outline.items
+            for _ in range(part.tasks):
+                work: AnyWork
+                if items:
+                    work = _bundle(part, list(islice(inputs, items)), files)
+                    name, sampled = bundles.pack(islice(names, items)), part.outline.sample
+                else:
+                    work = Work(group.code, next(inputs), group.limits)
+                    name, sampled = next(names, b""), plain in sample
+                    plain += 1
+                digest = work.digest()
+                yield (
+                    work,
+                    NewTask(job, position, items, sampled, digest, part.budget, part.most, name),
+                )
+                position += items or 1
+
+
+def _bundle(part: Part, inputs: list[bytes], files: BlobFolder) -> Bundle:
+    root = merkle.Tree(map(merkle.leaf, range(len(inputs)), inputs)).root
+    packed = files.put([bundles.pack(inputs)])
+    items = Items(len(inputs), part.outline.sample, max(map(len, inputs)), root, packed)
+    return Bundle(part.group.code, items, part.group.limits)

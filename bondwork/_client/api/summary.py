@@ -1,0 +1,152 @@
+"""What a job cost, and how far its outputs can be trusted. No I/O."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from bondwork._base.text import counted
+from bondwork._client.planning import assurance
+from bondwork._client.results import Receipt
+from bondwork._client.store.task import State, Task
+from bondwork._protocol.bundles import CONFIDENCE
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """An item of a bundle counts as a task. Money is in the asset's smallest unit."""
+
+    tasks: int
+    outputs: int
+    """The tasks that have ended with an output."""
+    spent: int
+    """On wages and audit fees, for every try."""
+    audited: int
+    """The tasks that the auditor ran."""
+    slashed: int
+    """The verdicts that went against a server."""
+    deposits: int
+    """What those verdicts took from servers for the client."""
+    doubtful: int
+    """The unchecked outputs of servers that were caught with a wrong one."""
+    bound: float | None
+    """The largest share of the outputs that may be wrong, or None if the audits support none."""
+    confidence: float | None
+    """How sure that bound is."""
+    _show: Callable[[int], str] = field(default=str, repr=False, compare=False)
+
+    def __str__(self) -> str:
+        taken = f", which brought in {self._show(self.deposits)}" if self.deposits else ""
+        return (
+            f"Paid {self._show(self.spent)} for {counted(self.outputs, 'output')}:"
+            f" {self.audited:,} audited, {self.slashed:,} slashed{taken},"
+            f" {self.doubtful:,} doubtful. {self._assurance()}"
+        )
+
+    def _assurance(self) -> str:
+        if self.bound is None:
+            text = "The audits support no bound on how many outputs are wrong"
+            is_usual = self.outputs and not self.slashed and not self.doubtful
+            return text + (", since few are drawn: --tolerance buys one." if is_usual else ".")
+        if self.confidence == 1:
+            return "Every output was audited."
+        step = 10.0 ** (math.floor(math.log10(self.bound)) - 1) if self.bound else 0
+        share = step and (math.floor(round(self.bound / step, 6)) + 1) * step
+        claim = f"under {100 * share:.10g}% of outputs are" if share else "no output is"
+        return f"With {CONFIDENCE:.0%} confidence, {claim} wrong."
+
+
+def as_json(summary: Summary) -> dict[str, object]:
+    return {name: value for name, value in vars(summary).items() if not name.startswith("_")}
+
+
+def summarise(tries: Iterable[Task], show: Callable[[int], str]) -> Summary:
+    """`tries` are all the rows of one or more jobs, each job's by position and then by age."""
+    total, evidence = Counter[str](), _Evidence()
+    for task in tries:
+        total["tasks"] += task.size * (task.state != State.REPLACED)
+        if (receipt := task.ending) is None:
+            continue
+        total["spent"] += receipt.wage + receipt.audit_fee
+        total["audited"] += (task.sample if task.items else 1) * receipt.audited
+        total["slashed"] += receipt.outcome == "slashed"
+        total["deposits"] += receipt.slashed
+        evidence.add(task, receipt)
+        if task.state == State.DONE:
+            total["outputs"] += task.size
+            total["doubtful"] += task.size - len(task.audited_items) if task.doubtful else 0
+    bound = confidence = None
+    if total["outputs"] and total["audited"] and not total["doubtful"]:
+        if not evidence.unchecked:
+            bound, confidence = 0.0, 1.0
+        elif (wrong := evidence.most_wrong()) is not None:
+            bound, confidence = wrong / total["outputs"], CONFIDENCE
+    names = ("tasks", "outputs", "spent", "audited", "slashed", "deposits", "doubtful")
+    counts = {name: total[name] for name in names}
+    return Summary(**counts, bound=bound, confidence=confidence, _show=show)
+
+
+class _Check(NamedTuple):
+    """Of one plain task."""
+
+    server: str | None
+    chance: float
+    is_audited: bool
+    is_sampled: bool
+
+
+class _Evidence:
+    """How likely each output was to be checked."""
+
+    def __init__(self) -> None:
+        self.unchecked = 0
+        self._bundles: list[tuple[int, int]] = []
+        self._pools: dict[tuple[str, int], list[_Check]] = {}
+        """By job and by the times redone, since each redoing draws a new sample."""
+        self._redone = Counter[tuple[str, int]]()
+        self._doubted_servers: set[tuple[str, str | None]] = set()
+        self._incomplete: set[tuple[str, int]] = set()
+        """The pools with a sampled task that got no verdict. Those may be just the wrong ones."""
+        self._auditor_was_silent = False
+
+    def add(self, task: Task, receipt: Receipt) -> None:
+        pool = task.job, self._redone[task.job, task.position]
+        if receipt.outcome in ("void", "lapsed"):
+            self._auditor_was_silent = True
+            if task.sample and not task.items:
+                self._incomplete.add(pool)
+        if task.doubtful:
+            self._redone[task.job, task.position] += 1
+            self._doubted_servers.add((task.job, task.server))
+        if task.state != State.DONE:
+            return
+        checked = (task.sample if task.items else 1) * receipt.audited
+        self.unchecked += task.size - checked
+        if task.items:
+            self._bundles.append((task.items, checked))
+        elif receipt.outcome != "slashed":
+            missed = (1 - receipt.audit_probability) * (1 - task.deal.challenged_share(False))
+            check = _Check(task.server, 1 - missed, receipt.audited, bool(task.sample))
+            self._pools.setdefault(pool, []).append(check)
+
+    def most_wrong(self) -> int | None:
+        """None if the audits say no more than that the unchecked outputs may all be wrong."""
+        pools = [assurance.risks(count, sample) for count, sample in self._bundles]
+        has_sample = any(sample for _, sample in self._bundles)
+        for (job, redone), pool in self._pools.items():
+            # A caught server's work that is left was audited, unless it was forgiven since.
+            fair = [check for check in pool if (job, check.server) not in self._doubted_servers]
+            unfair = [check for check in pool if (job, check.server) in self._doubted_servers]
+            pools.append(assurance.risks(sum(not check.is_audited for check in unfair), 0))
+            sampled = sum(check.is_sampled and check.is_audited for check in fair)
+            sample = 0 if (job, redone) in self._incomplete else sampled
+            # A draw that the auditor may not have answered is no check.
+            chances = [] if self._auditor_was_silent else [check.chance for check in fair]
+            pools.append(assurance.risks(len(fair), sample, chances))
+            has_sample |= sample > 0
+        wrong = assurance.most_wrong(pools)
+        if wrong is not None and wrong < self.unchecked:
+            return wrong
+        # A small job's sample leaves so few out that their number is the bound it was to buy.
+        return self.unchecked if has_sample else None

@@ -1,0 +1,110 @@
+"""The client's part in the audit of a bundle, which rests on the server."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from functools import partial
+
+from bondwork._base import clock
+from bondwork._base.log import warn
+from bondwork._base.text import printable
+from bondwork._client.engine import settling, settling_rules
+from bondwork._client.engine.requests import Requests
+from bondwork._client.engine.reveal import commits_to
+from bondwork._client.store.store import Store
+from bondwork._client.store.task import State, Task
+from bondwork._party.peer import Peer
+from bondwork._protocol import bundles, messages
+from bondwork._protocol.bundles import AnyWork, Bundle, Report
+from bondwork._protocol.ledger import Ledger
+from bondwork._work.blobs import BlobFolder, DamagedBlob
+
+_SERVER_FIRST_SECONDS = 3.0
+"""The server's time to bring the auditor what it needs, before the client sends the same."""
+_REPORT_SECONDS = 30.0
+"""Enough for an auditor to restart. Without its report, no item is known to be in the sample."""
+
+
+class BundleAudits:
+    def __init__(self, store: Store, requests: Requests) -> None:
+        self._store, self._requests = store, requests
+        self._since: dict[bytes, float] = {}
+        """When each audit was first seen open."""
+        self._report_since: dict[bytes, float] = {}
+        self._now = 0.0
+
+    def tend(
+        self, ledger: Ledger, tasks: Mapping[bytes, Task], owed: list[Task], now: float
+    ) -> None:
+        self._now = now
+        audited = [tasks[task] for task in ledger.audits if task in tasks and tasks[task].items]
+        self._since = _times(self._since, audited)
+        for task in audited:
+            self._take_part(task, ledger.audits[task.id].audit.commitment)
+        unreported = list(filter(settling_rules.lacks_report, owed))
+        self._report_since = _times(self._report_since, unreported)
+        for task in unreported:
+            if clock.monotonic() - self._report_since[task.id] > _REPORT_SECONDS:
+                self._reported(task.id, Report(task.id.hex(), ()), is_checked=False)
+            else:
+                ask, done = partial(Peer.report, task=task.id), partial(self._reported, task.id)
+                self._requests.run(("report", task.id), "auditor", task.deal.auditor, ask, done)
+
+    def _take_part(self, task: Task, commitment: bytes) -> None:
+        topic = "audit", task.id
+        if not self._requests.is_free(topic, "auditor", task.deal.auditor):
+            return
+        bundle = None
+        if clock.monotonic() - self._since[task.id] > _SERVER_FIRST_SECONDS:
+            try:
+                bundle = self._store.works.work(task.work)
+            except DamagedBlob as error:
+                warn(str(error))
+        files = self._store.works.files
+        has_outputs = commits_to(task.id, commitment, task.output) and files.find(
+            task.packed_outputs
+        )
+        ask = partial(_answer, task, bool(has_outputs), bundle, files)
+        self._requests.run(topic, "auditor", task.deal.auditor, ask, bool)
+
+    def _reported(self, id: bytes, report: Report | None, is_checked: bool = True) -> bool:
+        """Only a report of a fault is vouched for by the chain."""
+        store = self._store
+        with store.transaction():
+            task = store.tasks.find(id)
+            store.tasks.forget(id)
+            if report is None or task is None or task.state != State.OWED or task.report:
+                return False
+            if is_checked and report.fault and report.digest() != task.verdict:
+                return False
+            fault = report.fault and printable(report.fault)
+            if fault:
+                warn(f"a bundle of {task.items:,} items was slashed: {fault}")
+            task = store.tasks.change(task, report=json.dumps(asdict(report) | {"fault": fault}))
+            settling.advance(store, task, self._now)
+        return True
+
+
+def _times(known: Mapping[bytes, float], tasks: Iterable[Task]) -> dict[bytes, float]:
+    return {task.id: known.get(task.id) or clock.monotonic() for task in tasks}
+
+
+def _answer(
+    task: Task, has_outputs: bool, bundle: AnyWork | None, files: BlobFolder, peer: Peer
+) -> bool:
+    """Say whether the outputs are here and, given the `bundle`, bring what the auditor lacks."""
+    needs = peer.audit(messages.Evidence(task.id, has_outputs))
+    if needs is None or not isinstance(bundle, Bundle):
+        return False
+    if needs.bundle:
+        return bool(peer.upload({task.id: bundle}, files))
+    if needs.inputs:
+        inputs = bundles.unpack(files.read(bundle.items.packed))
+        tree, size = bundle.items.check(inputs), 0
+        proven = []
+        for index in needs.inputs[: messages.MAX_TASKS]:
+            if index < len(inputs) and size < messages.FULL:
+                proven.append(messages.ProvenInput(index, inputs[index], tree.proof(index)))
+                size += len(inputs[index])
+        peer.audit(messages.Evidence(task.id, has_outputs, inputs=proven))
+    return False

@@ -1,0 +1,175 @@
+"""Fetches outputs, and keeps those that the chain vouches for."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from hashlib import sha256
+from typing import NamedTuple
+
+from bondwork._base import clock
+from bondwork._base.errors import BondworkError
+from bondwork._base.log import warn
+from bondwork._client.engine import reveal, settling, settling_rules
+from bondwork._client.engine.delivering import by_contact
+from bondwork._client.engine.requests import Requests, contact_of
+from bondwork._client.store.store import Store
+from bondwork._client.store.task import ON_CHAIN, State, Task
+from bondwork._party.connection import Rejected, Unreachable
+from bondwork._party.peer import Peer
+from bondwork._protocol import bundles
+from bondwork._protocol.ledger import Ledger
+from bondwork._work.blobs import Blob, BlobFolder, DamagedBlob
+from bondwork._work.spec import MAX_OUTPUT, Limits, Output
+
+_PAGE_PAUSES = (0.5, 2, 5, 15)
+
+
+class _Fetched(NamedTuple):
+    """What a peer gave for a task. `hash` is None if it is no output at all."""
+
+    hash: bytes | None
+    data: bytes = b""
+    packed: Blob | None = None
+
+
+class _NotYet(Exception):
+    """The peer does not have all of a bundle's outputs to give."""
+
+
+class Outputs:
+    def __init__(self, store: Store, requests: Requests) -> None:
+        self._store, self._requests = store, requests
+        self._ledger, self._now = Ledger(), 0.0
+        self._corrupt: set[bytes] = set()
+
+    def may_come(self, task: Task) -> bool:
+        """Whether the server may yet hand over the output that it committed to."""
+        claim = self._ledger.tasks[task.id].claim
+        if claim is None or task.id in self._corrupt:
+            return False
+        return not reveal.commits_to(task.id, claim.result.commitment, task.output)
+
+    def is_arriving(self, task: Task) -> bool:
+        """Whether the auditor is in the middle of handing over a bundle's outputs."""
+        return self._requests.lasts(("items", task.id), "auditor", task.deal.auditor)
+
+    def look_at(self, ledger: Ledger, now: float) -> None:
+        self._ledger, self._now = ledger, now
+        self._corrupt &= ledger.tasks.keys()
+
+    def tend(self, released: list[Task], owed: list[Task]) -> None:
+        wanted = {"server": list(filter(self.may_come, released)), "auditor": []}
+        for task in owed:
+            if (receipt := task.ending) and not settling_rules.stands(task, receipt, task.output):
+                for role in settling_rules.sources(task, receipt):
+                    wanted[role].append(task)
+        for role, tasks in wanted.items():
+            for contact, own in by_contact(role, (t for t in tasks if not t.items)).items():
+                ask = partial(_fetch_plain, [task.id for task in own])
+                self._requests.run("download", role, contact, ask, self._take)
+            for task in (task for task in tasks if task.items):
+                self._download_bundle(role, task)
+
+    def _download_bundle(self, role: str, task: Task) -> None:
+        topic, contact = ("items", task.id), contact_of(task, role)
+        if self._requests.is_free(topic, role, contact):
+            try:
+                limits = self._store.works.outline(task.work).limits
+            except DamagedBlob:
+                limits = Limits(output=MAX_OUTPUT)
+            ask = partial(_fetch_bundle, task, limits, self._store.works.files)
+            self._requests.run(topic, role, contact, ask, self._take)
+
+    def _take(self, fetched: Mapping[bytes, _Fetched]) -> bool:
+        """Says whether any was sound."""
+        if not fetched:
+            return False
+        with self._store.transaction():
+            return any([self._take_one(task, found) for task, found in fetched.items()])  # noqa: C419
+
+    def _take_one(self, id: bytes, found: _Fetched) -> bool:
+        store, entry = self._store, self._ledger.tasks.get(id)
+        task = store.tasks.find(id)
+        store.tasks.forget(id)
+        if task and task.state == State.OWED and (receipt := task.ending):
+            if not settling_rules.stands(task, receipt, found.hash):
+                warn("an output was handed over that is not the one on the chain: asking again")
+                return False
+            settling.advance(store, self._keep(task, found), self._now)
+            return True
+        if not (task and entry and entry.claim):
+            return False
+        if not reveal.commits_to(id, entry.claim.result.commitment, found.hash):
+            self._corrupt.add(id)
+            return False
+        if task.state in ON_CHAIN:
+            self._keep(task, found)
+        else:  # A deep reorg opened a finished task again, and its result is handed out.
+            self._corrupt.add(id)
+        return True
+
+    def _keep(self, task: Task, found: _Fetched) -> Task:
+        if found.packed:
+            packed, size = found.packed
+            return self._store.tasks.change(
+                task, output=found.hash, packed=packed, packed_size=size
+            )
+        return self._store.tasks.change(task, output=self._store.works.put(found.data))
+
+
+def _fetch_plain(tasks: list[bytes], peer: Peer) -> dict[bytes, _Fetched]:
+    return {
+        task: _Fetched(sha256(data).digest() if _is_output(data) else None, data)
+        for task, data in peer.download(tasks).items()
+    }
+
+
+def _is_output(data: bytes) -> bool:
+    try:
+        Output.decode(data)
+    except BondworkError:
+        return False
+    return True
+
+
+def _fetch_bundle(
+    task: Task, limits: Limits, files: BlobFolder, peer: Peer
+) -> dict[bytes, _Fetched]:
+    """Page by page into a file, since a bundle's outputs need not fit in memory."""
+    hashes = bytearray()
+
+    def pages(page: bytes) -> Iterator[bytes]:
+        while page:
+            try:
+                outputs = bundles.unpack(page)
+            except BondworkError:
+                raise _Unsound from None
+            hashes.extend(bundles.output_hashes(outputs))
+            if len(hashes) > 32 * task.items or not bundles.are_outputs(outputs, limits):
+                raise _Unsound
+            yield page
+            if len(hashes) == 32 * task.items:
+                return
+            page = _next_page(peer, task.id, len(hashes) // 32)
+        raise _NotYet
+
+    try:
+        packed = files.put(pages(peer.items(task.id, 0)))
+    except _NotYet:
+        return {}
+    except _Unsound:
+        return {task.id: _Fetched(None)}
+    return {task.id: _Fetched(bundles.outputs_root(bytes(hashes)), packed=packed)}
+
+
+def _next_page(peer: Peer, task: bytes, first: int) -> bytes:
+    """One failed request must not cost all the pages before it."""
+    for pause in _PAGE_PAUSES:
+        with suppress(Unreachable, Rejected):
+            return peer.items(task, first)
+        clock.sleep(pause)
+    return peer.items(task, first)
+
+
+class _Unsound(Exception):
+    """What the peer gives are no outputs of this bundle."""

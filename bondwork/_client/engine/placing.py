@@ -1,0 +1,258 @@
+"""Chooses a server and a price for each waiting task, just before its money is locked."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from typing import NamedTuple
+
+from bondwork._base import clock
+from bondwork._base.limits import MAX_TASKS
+from bondwork._base.log import warn
+from bondwork._client.engine import settling
+from bondwork._client.engine.peers import OFFER_SECONDS
+from bondwork._client.engine.requests import Requests
+from bondwork._client.planning import spread
+from bondwork._client.planning.quote import Quote, Refusal
+from bondwork._client.store.deal import Deal
+from bondwork._client.store.store import Store
+from bondwork._client.store.task import Price, State, Task
+from bondwork._party.peer import Contact
+from bondwork._protocol.offers import Offer
+from bondwork._protocol.outline import Outline
+from bondwork._work.blobs import DamagedBlob
+
+PATIENCE_SECONDS = 300
+"""How long tasks wait, with no money locked, for a trouble that may pass."""
+_ANSWER_SECONDS = 2.0
+_BUSY_SECONDS = 5.0
+
+
+class Placement(NamedTuple):
+    server: str
+    priced: list[tuple[Task, Price]]
+
+
+class _Obstacle(NamedTuple):
+    reason: str
+    may_pass: bool
+
+
+class _Unanswered(Exception):
+    """An offer has only just been asked for."""
+
+
+class Placing:
+    def __init__(self, store: Store, requests: Requests, show: Callable[[int], str]) -> None:
+        self._store, self._requests, self._show = store, requests, show
+        self._paces: defaultdict[str, spread.Pace] = defaultdict(spread.Pace)
+        self._open: Counter[str] = Counter()
+        self._looked_at = clock.monotonic()
+        self._asked_at: dict[Contact, float] = {}
+        self._trouble_since: dict[str, float] = {}
+        self._busy_until: dict[str, float] = {}
+        self._expired_until: dict[tuple[str | None, str], float] = {}
+        self._first = 0
+        self.held_up: tuple[str, float] | None = None
+        """What last kept tasks from being placed, and the time at which they will be given up."""
+
+    def placements(self, open_tasks: Counter[str]) -> Iterator[Placement]:
+        """Batches to send now. `open_tasks` says how many each server has."""
+        now, self._open, self.held_up = clock.monotonic(), open_tasks, None
+        for server in +open_tasks:
+            self._paces[server].work(now - self._looked_at)
+        self._looked_at = now
+        sessions = list(filter(self._store.is_alive, self._store.jobs.sessions_with_unsent()))
+        # In turns, so that one process's large job does not keep every free place.
+        self._first = (self._first + 1) % max(len(sessions), 1)
+        for session in sessions[self._first :] + sessions[: self._first]:
+            for deal, waiting in self._waiting(session).items():
+                try:
+                    found = self._choose(session, deal, waiting)
+                except _Unanswered:
+                    continue
+                for placement in found:
+                    self._open[placement.server] += len(placement.priced)
+                    yield placement
+
+    def ended(self, task: Task, was_paid: bool, has_expired: bool) -> None:
+        """Learn from how a task ended. It is given as it was just before."""
+        server = str(task.server)
+        if was_paid:
+            self._paces[server].finish(task.size)
+            self._trouble_since.pop(server, None)
+        elif (
+            has_expired
+            and (job := self._store.jobs.find(task.job))
+            and not (job.stopped or task.error)
+        ):
+            warn(f"the server {server} let tasks expire, so it gets no more for now")
+            self._expired_until[job.session, server] = clock.monotonic() + task.deal.release_window
+
+    def too_busy(self, server: str) -> None:
+        """It has refused a task for lack of time, so it gets no more than it has open."""
+        self._open[server] -= 1
+        self._paces[server].most_open = max(self._open[server], 1)
+        if self._open[server] <= 0:
+            self._busy_until[server] = clock.monotonic() + _BUSY_SECONDS
+
+    def wait_for(self, key: str, reason: str, deal: Deal) -> bool:
+        """Note a trouble that may pass. False once it has lasted too long."""
+        since = self._trouble_since.setdefault(key, clock.monotonic())
+        left = since + min(PATIENCE_SECONDS, deal.release_window) - clock.monotonic()
+        if left > 0:
+            self.held_up = reason, clock.wall() + left
+        return left > 0
+
+    def passed(self, key: str) -> None:
+        self._trouble_since.pop(key, None)
+
+    def give_up(self, reasons: Sequence[tuple[Task, str]]) -> None:
+        if reasons:
+            with self._store.transaction():
+                for task, reason in reasons:
+                    settling.never_submitted(self._store, task, f"it was not submitted: {reason}")
+
+    def _waiting(self, session: str) -> dict[Deal, list[Task]]:
+        """The session's oldest waiting tasks: enough to fill a batch for each server."""
+        store = self._store
+        found: dict[Deal, list[Task]] = {}
+        emptied = []
+        for job in store.jobs.unsent(session, 2 * MAX_TASKS):
+            tasks = found.setdefault(job.deal, [])
+            room = MAX_TASKS * len(job.deal.servers) - len(tasks)
+            is_full = all(
+                self._open[server] > spread.MAX_OPEN_TASKS - MAX_TASKS
+                for server in job.deal.addresses
+            )
+            if room > 0 and not is_full:
+                tasks += (own := store.tasks.of_job(job.id, State.WAITING, limit=room))
+                emptied += [] if own else [job.id]
+        if emptied:
+            with store.transaction():
+                for name in emptied:
+                    store.jobs.change(name, unsent=False)
+        return {deal: tasks for deal, tasks in found.items() if tasks}
+
+    def _choose(self, session: str, deal: Deal, waiting: list[Task]) -> list[Placement]:
+        quotes = self._quotes(session, deal)
+        caught = [] if deal.on_slash == "ignore" else self._store.peers.caught()
+        chosen: defaultdict[str, list[tuple[Task, Price]]] = defaultdict(list)
+        given_up: list[tuple[Task, str]] = []
+        wanted_more: dict[str, int] = {}
+        price_of = cache(self._price)
+
+        @cache
+        def windows(servers: tuple[str, ...], are_bundles: bool) -> dict[str, int]:
+            most = spread.OPEN_BUNDLES_A_SERVER * len(servers) if are_bundles else None
+            tasks = len(waiting) + sum(self._open[server] for server in servers)
+            found = spread.windows(costs, self._paces, min(tasks, most or spread.MAX_OPEN_TASKS))
+            return {
+                server: min(own, _gas_for(quotes[server]) or own) for server, own in found.items()
+            }
+
+        for task in waiting:
+            try:
+                work = self._store.works.outline(task.work)
+            except DamagedBlob as error:
+                given_up.append((task, str(error)))
+                continue
+            options = {
+                server: price_of(quote, work, task.wished_budget, task.most)
+                for server, quote in quotes.items()
+                if server not in task.avoided.split()
+            }
+            prices = {s: option for s, option in options.items() if isinstance(option, Price)}
+            if not prices:
+                obstacles = [option for option in options.values() if isinstance(option, _Obstacle)]
+                if not any(obstacle.may_pass for obstacle in obstacles):
+                    given_up.append((task, obstacles[0].reason))
+                continue
+            costs = spread.preferred({server: p.cost for server, p in prices.items()}, caught)
+            window = windows(tuple(costs), task.items > 0)
+            filled = {
+                server: (self._open[server] + len(chosen[server])) / window[server]
+                for server in costs
+                if len(chosen[server]) < MAX_TASKS
+            }
+            if filled and filled[server := min(filled, key=lambda s: (filled[s], costs[s]))] < 1:
+                chosen[server].append((task, prices[server]))
+            else:
+                wanted_more |= window
+        self.give_up(given_up)
+        if any(chosen.values()):
+            self.held_up = None
+        # A server that is still busy waits for a batch that is worth its gas.
+        return [
+            Placement(server, priced)
+            for server, priced in chosen.items()
+            if len(priced) >= max(min(wanted_more.get(server, 0) // 4, MAX_TASKS), 1)
+        ]
+
+    def _price(
+        self, quote: Quote | _Obstacle, work: Outline, budget: str | None, most: str
+    ) -> Price | _Obstacle:
+        if isinstance(quote, _Obstacle):
+            return quote
+        try:
+            price = quote.price(work, int(budget) if budget else None)
+        except Refusal as refusal:
+            return _Obstacle(str(refusal), may_pass=False)
+        if price.lock > int(most):
+            now, before = self._show(price.lock), self._show(int(most))
+            return _Obstacle(f"prices have risen: it would now lock {now}, not {before}", False)
+        return price
+
+    def _quotes(self, session: str, deal: Deal) -> dict[str, Quote | _Obstacle]:
+        contacts = [("auditor", deal.auditor), *(("server", server) for server in deal.servers)]
+        for role, contact in contacts:
+            self._refresh(role, contact)
+        auditor, *servers = (self._offer(role, contact, deal) for role, contact in contacts)
+        quotes: dict[str, Quote | _Obstacle] = {}
+        for address, server in zip(deal.addresses, servers, strict=True):
+            if clock.monotonic() < self._expired_until.get((session, address), 0):
+                quotes[address] = _Obstacle("the server let other tasks expire", False)
+            elif deal.on_slash == "stop" and self._store.peers.record(address).caught:
+                quotes[address] = _Obstacle(f"the server {address} was slashed", False)
+            elif isinstance(server, _Obstacle):
+                quotes[address] = server
+            elif isinstance(auditor, _Obstacle):
+                quotes[address] = auditor
+            else:
+                try:
+                    quotes[address] = quote = Quote(server, auditor, self._show)
+                    quote.check(deal)
+                except Refusal as refusal:
+                    quotes[address] = _Obstacle(str(refusal), may_pass=False)
+        return quotes
+
+    def _refresh(self, role: str, contact: Contact) -> None:
+        peers = self._requests.peers
+        heard = peers.heard(role, contact)
+        if heard:
+            self._asked_at.pop(contact, None)
+        else:
+            self._asked_at.setdefault(contact, clock.monotonic())
+        if not (heard and heard.offer and heard.age < OFFER_SECONDS / 2):
+            self._requests.run("offer", role, contact, lambda _: peers.ask(role, contact), bool)
+
+    def _offer(self, role: str, contact: Contact, deal: Deal) -> Offer | _Obstacle:
+        address, heard = str(contact.address), self._requests.peers.heard(role, contact)
+        if heard is None:
+            if clock.monotonic() - self._asked_at.get(contact, clock.monotonic()) < _ANSWER_SECONDS:
+                raise _Unanswered
+            reason = f"the {role} {address} does not answer"
+        elif heard.offer is None:
+            reason = str(heard.problem)
+        elif heard.offer.unavailable:
+            reason = f"the {role} takes no tasks just now: {heard.offer.unavailable}"
+        elif clock.monotonic() < self._busy_until.get(address, 0):
+            reason = "the server is too busy"
+        else:
+            if self._paces[address].most_open > 1:
+                self.passed(address)
+            return heard.offer
+        return _Obstacle(reason, self.wait_for(address, reason, deal))
+
+
+def _gas_for(quote: Quote | _Obstacle) -> int | None:
+    return quote.server.gas_for if isinstance(quote, Quote) else None

@@ -1,0 +1,1 @@
+"""A server and an auditor are both built from these parts."""

@@ -1,0 +1,1 @@
+"""These modules decide what the workers run next, and keep them fed."""

@@ -1,0 +1,440 @@
+"""Keeps a runner fed, from a thread of its own so that a slow node leaves no worker idle."""
+
+import math
+import sqlite3
+import threading
+from collections import defaultdict, deque
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import count
+from typing import Any, NamedTuple, Protocol
+
+from bondwork._base import clock
+from bondwork._base.errors import BondworkError
+from bondwork._base.log import warn
+from bondwork._daemon.computing import schedule
+from bondwork._daemon.computing.failures import Failures
+from bondwork._daemon.computing.schedule import FairQueue, Need, Place, Timings, Waiting
+from bondwork._protocol.outline import Outline
+from bondwork._work.spec import MIB, Code, HostFailure, Limits, Output, Work
+
+_SAVE_SECONDS, _SAVE_AGAIN_SECONDS = 0.05, 1.0
+_MOST_UNSAVED = 32 * MIB
+_MOST_QUEUED = 1024 * MIB
+"""What the inputs and outputs of the runs at the runner could come to."""
+_PROBE = Work("primes-v1", b"0 10", Limits(fuel=10**6))
+_UNKNOWN_SECONDS = 1.0
+_PREPARING = range(-1, -1)
+"""No items, and not where any chunk starts."""
+
+
+class Submits(Protocol):
+    """The part of a runner that a party uses."""
+
+    @property
+    def size(self) -> int: ...
+
+    def submit(self, work: Work) -> Future[Output]: ...
+
+    def submit_items(
+        self, program: Code, limits: Limits, inputs: Sequence[bytes]
+    ) -> Future[list[bytes]]: ...
+
+
+Start = Callable[[Submits, range], "Future[Output] | Future[list[bytes]]"]
+
+
+@dataclass(eq=False)
+class Computation:
+    """What is left to run of one task: its one input, a bundle's items, or a sample of them."""
+
+    task: bytes
+    client: str
+    rank: int
+    deadline: float
+    outline: Outline
+    kind: Hashable
+    """Items of one kind are expected to take about as long as each other."""
+    todo: deque[range]
+    start: Start | None = None
+    prepare: Callable[[], Start] | None = None
+    """Gives `start`, on a thread of its own, when the task's turn first comes."""
+
+    left: int = field(init=False)
+    _arrival: int = field(init=False, default_factory=count().__next__)
+    _failures: dict[int, Failures] | None = field(init=False, default=None)
+    """By the first item of a chunk."""
+    _last_chunk: int = field(init=False, default=1)
+    _is_queued: bool = field(init=False, default=False)
+    _added_at: float = field(init=False, default_factory=clock.monotonic)
+    _was_interrupted: bool = field(init=False, default=False)
+    _has_begun: bool = field(init=False, default=False)
+
+    def __post_init__(self) -> None:
+        self.left = sum(map(len, self.todo))
+
+
+class Finished(NamedTuple):
+    """`outputs` are encoded. There are none if nothing was left to run."""
+
+    task: bytes
+    first: int
+    outputs: list[bytes]
+    seconds: float
+
+
+class Owner(Protocol):
+    """Called under the party's lock."""
+
+    def save(self, finished: Sequence[Finished]) -> None:
+        """All or nothing."""
+
+    def cannot_save(self, error: Exception) -> None: ...
+
+    def cannot_run(self, task: bytes, error: BondworkError, is_to_blame: bool) -> None:
+        """Unless the owner now drops the task, it is tried again."""
+
+
+@dataclass(eq=False)
+class _Run:
+    computation: Computation
+    items: range
+    future: Future[Any]
+    expected: float
+    size: int
+    started: float | None = None
+    """As far as can be told from the order in which the runner takes them."""
+
+
+class Computing:
+    """Call every method but `close` under the party's lock."""
+
+    def __init__(
+        self,
+        runner: Submits,
+        lock: threading.RLock,
+        owner: Owner,
+        ranks_across_clients: bool = True,
+    ) -> None:
+        self._runner, self._lock, self._owner = runner, lock, owner
+        self._computations: dict[bytes, Computation] = {}
+        self._queue = FairQueue[Computation](ranks_across_clients)
+        self._paused: dict[Computation, float] = {}
+        self._preparing: dict[str, tuple[Computation, Future[Start]]] = {}
+        self._runs: dict[_Run, None] = {}
+        self._ended: deque[tuple[_Run, float]] = deque()
+        self._unsaved: list[tuple[Computation, Finished]] = []
+        self._unsaved_bytes, self._save_at = 0, 0.0
+        self._timings = Timings()
+        self._probe: Future[Output] | None = None
+        self._last_success = 0.0
+        self._news, self._is_closed = threading.Event(), False
+        self._crash: Exception | None = None
+        self.is_failing = False
+        """The machine has lately failed at the simplest task."""
+        self._thread = threading.Thread(target=self._work, name="bondwork-computing", daemon=True)
+        self._thread.start()
+
+    def __contains__(self, task: bytes) -> bool:
+        return task in self._computations
+
+    def __len__(self) -> int:
+        return len(self._computations)
+
+    def close(self) -> None:
+        self._is_closed = True
+        self._news.set()
+        self._thread.join(timeout=10)
+
+    def check(self) -> None:
+        """Raise what has stopped the thread, if anything has."""
+        if self._crash:
+            # Not the error itself: a turn takes some for passing ones, and would go on for ever.
+            raise RuntimeError("the thread that feeds the workers has failed") from self._crash
+
+    def add(self, computation: Computation) -> None:
+        self.drop(computation.task)
+        self._computations[computation.task] = computation
+        self._take_back(lambda run: run.computation.rank > computation.rank)
+        self._enqueue(computation)
+        self._news.set()
+
+    def drop(self, task: bytes) -> None:
+        if computation := self._computations.pop(task, None):
+            self._paused.pop(computation, None)
+            for run in [run for run in self._runs if run.computation is computation]:
+                run.future.cancel()
+
+    def has_begun(self, task: bytes) -> bool:
+        return task in self._computations and self._computations[task]._has_begun
+
+    def has_failed(self, task: bytes) -> bool:
+        """Whether the host has failed at `task`, which may then never be done."""
+        return task in self._computations and bool(self._computations[task]._failures)
+
+    def too_late(self, now: float) -> list[bytes]:
+        """The tasks that, at the pace seen, would miss their deadline even with every worker."""
+        workers = self._runner.size
+        needs: defaultdict[str, list[Need]] = defaultdict(list)
+        usual: dict[Hashable, float | None] = {}
+        for one in self._computations.values():
+            if one.kind not in usual:
+                usual[one.kind] = self._timings.usual(one.kind, workers)
+            if one.todo and (seconds := usual[one.kind]):
+                unstarted = sum(map(len, one.todo))
+                needs[one.client].append(Need(one.task, seconds * unstarted, one.deadline - now))
+        clients = len({one.client for one in self._computations.values()})
+        self._queue.pressed = {
+            client for client, own in needs.items() if schedule.too_late(own, workers / clients)
+        }
+        # With no worker just now, nothing is known of how many there will be.
+        pressed = self._queue.pressed if workers else ()
+        return [task for client in pressed for task in schedule.too_late(needs[client], workers)]
+
+    def cannot_start(self, now: float) -> list[bytes]:
+        """The waiting tasks of which, at the pace seen, not one more item would end in time."""
+        running = {run.computation for run in self._runs if run.started}
+        waiting = [one for one in self._computations.values() if one.todo and one not in running]
+        kinds = {one.kind for one in waiting}
+        usual = {kind: self._timings.usual(kind, self._runner.size) or 0.0 for kind in kinds}
+        return [one.task for one in waiting if now + usual[one.kind] > one.deadline]
+
+    def make_way(self, now: float) -> None:
+        """Interrupt a long run for a client's most urgent task that has waited half its time."""
+        moment, runs = clock.monotonic(), [run for run in self._runs if run.started]
+        if len(runs) < self._runner.size or not runs or any(run.future.done() for run in runs):
+            return
+        busy: defaultdict[tuple[int, str], float] = defaultdict(lambda: math.inf)
+        for own in (run.computation for run in runs):
+            busy[own.rank, own.client] = min(busy[own.rank, own.client], own.deadline)
+        waiting = [
+            Waiting(moment - one._added_at, one.deadline - now)
+            for one in self._computations.values()
+            if one._is_queued and one.deadline < busy[one.rank, one.client]
+        ]
+        candidates = {
+            run: Waiting(moment - (run.started or moment), run.computation.deadline - now)
+            for run in runs
+            if not run.computation._was_interrupted
+        }
+        if (run := schedule.to_interrupt(waiting, candidates)) and run.future.cancel():
+            run.computation._was_interrupted = True
+            run.computation.todo.appendleft(run.items)
+            self._enqueue(run.computation)
+
+    def _work(self) -> None:
+        try:
+            while not self._is_closed:
+                self._news.clear()
+                with self._lock:
+                    self._collect()
+                    self._feed()
+                    self._save()
+                    is_busy = self._computations or self._runs or self._unsaved or self._probe
+                    if not is_busy and not self._queue:
+                        self._queue.start_afresh()
+                self._news.wait(_SAVE_SECONDS if is_busy else None)
+        except Exception as error:
+            self._crash = error
+
+    def _is_wanted(self, computation: Computation) -> bool:
+        return self._computations.get(computation.task) is computation
+
+    def _enqueue(self, one: Computation) -> None:
+        if self._is_wanted(one) and not one._is_queued and one not in self._paused:
+            one._is_queued = True
+            self._queue.add(Place(one.rank, one.client, one.deadline, one._arrival), one)
+
+    def _collect(self) -> None:
+        now = clock.monotonic()
+        if self._probe and self._probe.done():
+            self.is_failing = self._probe.exception() is not None
+            self._last_success = self._last_success if self.is_failing else now
+            self._probe = None
+        while self._ended:
+            self._end(*self._ended.popleft())
+        for client, (computation, future) in list(self._preparing.items()):
+            if future.done():
+                del self._preparing[client]
+                self._prepared(computation, future)
+        for computation in [one for one, until in self._paused.items() if until <= now]:
+            del self._paused[computation]
+            self._enqueue(computation)
+
+    def _end(self, run: _Run, at: float) -> None:
+        if run not in self._runs:
+            return
+        del self._runs[run]
+        one, seconds = run.computation, at - (run.started or at)
+        self._mark_started(at)
+        self._queue.charge(one.client, seconds)
+        if run.future.cancelled() or not self._is_wanted(one):
+            if seconds >= schedule.SLOW_SECONDS and not self._is_wanted(one):
+                # Or a kind whose runs never end in time would never be known as slow.
+                self._timings.add(one.kind, seconds / len(run.items))
+            return
+        if error := run.future.exception():
+            self._fail(one, run.items, error)
+            return
+        result = run.future.result()
+        outputs = [result.encode()] if isinstance(result, Output) else result
+        self._last_success, self.is_failing = at, False
+        if run.started:
+            self._timings.add(one.kind, seconds / len(outputs))
+        if one._failures:
+            one._failures.pop(run.items.start, None)
+        self._unsaved.append((one, Finished(one.task, run.items.start, outputs, seconds)))
+        self._unsaved_bytes += sum(map(len, outputs))
+
+    def _mark_started(self, at: float) -> None:
+        for run, _ in zip(self._runs, range(max(self._runner.size, 1)), strict=False):
+            if run.started is None:
+                run.started, run.computation._has_begun = at, True
+
+    def _prepared(self, one: Computation, future: Future[Start]) -> None:
+        if error := future.exception():
+            self._fail(one, _PREPARING, error)
+            return
+        if one._failures:
+            one._failures.pop(_PREPARING.start, None)
+        if one.todo:
+            one.start = future.result()
+            self._enqueue(one)
+        else:
+            self._unsaved.append((one, Finished(one.task, 0, [], 0.0)))
+
+    def _fail(self, one: Computation, items: range, error: BaseException) -> None:
+        if isinstance(error, OSError | sqlite3.Error | MemoryError):
+            error = HostFailure(f"the runner failed: cannot read the state: {error}")
+        if not isinstance(error, BondworkError):
+            raise error
+        one._failures = known = one._failures or {}
+        failures = known.get(items.start, Failures())
+        known[items.start] = failures.after(str(error), clock.monotonic(), self._last_success)
+        is_hosts = isinstance(error, HostFailure)
+        if self._is_wanted(one):
+            is_to_blame = known[items.start].blames_the_task or not is_hosts
+            self._owner.cannot_run(one.task, error, is_to_blame)
+        if not self._is_wanted(one):
+            return
+        warn(f"a task will be run again: {error}")
+        if items:
+            one.todo.appendleft(items)
+        self._paused[one] = known[items.start].retry_at
+        if is_hosts and self._probe is None:
+            self._probe = self._runner.submit(_PROBE)
+
+    def _feed(self) -> None:
+        now, workers = clock.monotonic(), max(self._runner.size, 1)
+        begun = [run.started for run in self._runs if run.started]
+        is_stalled = len(begun) >= workers and now - max(begun) > schedule.SLOW_SECONDS
+        if is_stalled:
+            self._take_back(lambda _: True)
+        running: defaultdict[str, float] = defaultdict(float)
+        for run in self._runs:
+            running[run.computation.client] += max(run.expected, now - (run.started or now))
+        size = sum(run.size for run in self._runs)
+        while self._unsaved_bytes < _MOST_UNSAVED and not self._is_closed:
+            is_ahead = len(self._runs) >= workers
+            if is_ahead and (is_stalled or size >= _MOST_QUEUED):
+                return
+            if (one := self._queue.pop(running, self._preparing)) is None:
+                return
+            one._is_queued = False
+            if not self._is_wanted(one) or one in self._paused:
+                continue
+            if one.start is None:
+                self._prepare(one)
+                continue
+            items, expected = self._next_chunk(one)
+            if len(self._runs) >= workers * schedule.runs_for_each_worker(expected):
+                self._enqueue(one)
+                return
+            if added := self._run(one, one.start, items, expected or _UNKNOWN_SECONDS):
+                running[one.client] += added.expected
+                size += added.size
+
+    def _next_chunk(self, one: Computation) -> tuple[range, float | None]:
+        items, each = one.todo[0], self._timings.latest(one.kind)
+        if one._failures and items.start in one._failures:
+            # The same chunk again, so that its failures add up.
+            return items, None
+        items = items[: schedule.chunk_size(one.outline, each, one._last_chunk)]
+        return items, None if each is None else each * len(items)
+
+    def _run(self, one: Computation, start: Start, items: range, expected: float) -> _Run | None:
+        if rest := one.todo.popleft()[len(items) :]:
+            one.todo.appendleft(rest)
+        try:
+            future = start(self._runner, items)
+        except (BondworkError, OSError, sqlite3.Error, MemoryError) as error:
+            self._fail(one, items, error)
+            return None
+        one._last_chunk = max(one._last_chunk, len(items))
+        size = len(items) * (one.outline.input_size + one.outline.limits.output)
+        self._runs[run := _Run(one, items, future, expected, size)] = None
+        self._mark_started(clock.monotonic())
+        future.add_done_callback(partial(self._tell, run))
+        if one.todo:
+            self._enqueue(one)
+        return run
+
+    def _tell(self, run: _Run, _: object) -> None:
+        self._ended.append((run, clock.monotonic()))
+        self._news.set()
+
+    def _take_back(self, should: Callable[[_Run], bool]) -> None:
+        """Return runs that wait at the runner to the queue, where others can overtake them."""
+        for run in reversed([run for run in self._runs if run.started is None and should(run)]):
+            if not run.future.running() and not run.future.cancelled() and run.future.cancel():
+                del self._runs[run]
+                run.computation.todo.appendleft(run.items)
+                self._enqueue(run.computation)
+
+    def _prepare(self, one: Computation) -> None:
+        future = Future[Start]()
+
+        def prepare() -> None:
+            try:
+                assert one.prepare
+                future.set_result(one.prepare())
+            except Exception as error:
+                future.set_exception(error)
+            self._news.set()
+
+        self._preparing[one.client] = one, future
+        threading.Thread(target=prepare, name="bondwork-prepare", daemon=True).start()
+
+    def _save(self) -> None:
+        """Many runs in one transaction, unless no other is about to end."""
+        now = clock.monotonic()
+        can_wait = bool(self._runs) and self._unsaved_bytes < _MOST_UNSAVED
+        if not self._unsaved or now < self._save_at - (0 if can_wait else _SAVE_SECONDS):
+            return
+        unsaved = [pair for pair in self._unsaved if self._is_wanted(pair[0])]
+        done = self._count(unsaved, -1)
+        try:
+            for computation in done:
+                del self._computations[computation.task]
+            self._owner.save([finished for _, finished in unsaved])
+        except (sqlite3.Error, OSError) as error:
+            self._count(unsaved, 1)
+            self._computations |= {computation.task: computation for computation in done}
+            self._save_at = now + _SAVE_AGAIN_SECONDS
+            self._owner.cannot_save(error)
+            return
+        self._unsaved, self._unsaved_bytes = [], 0
+        self._save_at = clock.monotonic() + _SAVE_SECONDS
+        self._news.set()
+
+    @staticmethod
+    def _count(unsaved: Iterable[tuple[Computation, Finished]], sign: int) -> set[Computation]:
+        """Change what is left of each, and return those with nothing left."""
+        done = set()
+        for computation, finished in unsaved:
+            computation.left += sign * len(finished.outputs)
+            if not computation.left:
+                done.add(computation)
+        return done

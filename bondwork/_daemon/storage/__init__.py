@@ -1,0 +1,1 @@
+"""These modules keep a daemon's inputs and outputs on the disk, within its limits."""

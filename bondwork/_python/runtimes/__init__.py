@@ -1,0 +1,1 @@
+"""These modules fetch, build and install the builds of CPython that run in the sandbox."""

@@ -1,0 +1,1 @@
+"""These modules pack a function or a script with all that it uses."""

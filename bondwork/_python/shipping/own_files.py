@@ -1,0 +1,165 @@
+"""Tells the user's own modules from libraries, and gathers those that an import would load."""
+
+import codecs
+import importlib.util
+import re
+import sys
+import sysconfig
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from bondwork._base.disk.reading import read_limited
+from bondwork._base.errors import BondworkError
+from bondwork._python.shipping import analysis
+from bondwork._python.shipping.analysis import Import
+from bondwork._work.spec import MIB
+
+MAX_SOURCE = 16 * MIB
+_UTF_16 = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+_ADDED_PATH = re.compile(r"^\s*sys\.path\.(?:insert|append)\((.*)", re.MULTILINE)
+
+
+class Place(NamedTuple):
+    """Where a module is. A package has folders, and need not have a file."""
+
+    file: Path | None
+    folders: Sequence[Path] = ()
+
+
+Finder = Callable[[str], Place | None]
+"""Finds a module with no dot in its name, if it is the user's own."""
+
+
+@lru_cache(maxsize=4096)
+def is_own(module: str, file: str) -> bool:
+    """Whether a module is neither Python's, nor installed, nor compiled."""
+    if module.partition(".")[0] == "bondwork" or file.endswith((".so", ".pyd")):
+        return False
+    path = Path(file).resolve()
+    installed = {"site-packages", "dist-packages"} & set(path.parts)
+    return not installed and not path.is_relative_to(Path(sysconfig.get_path("stdlib")).resolve())
+
+
+def are_own(names: dict[str, Any]) -> bool:
+    """Whether these are the globals of one of the user's modules."""
+    name = names.get("__name__")
+    place = names.get("__file__") or next(iter(names.get("__path__") or ()), None)
+    if name in ("__main__", "__mp_main__"):
+        return True
+    if place is None:  # Built into Python, or made with exec.
+        return bool(names) and str(name).partition(".")[0] not in sys.stdlib_module_names
+    return is_own(str(name), place)
+
+
+def on_import_path(name: str) -> Place | None:
+    """A `Finder` that looks where this process would, without importing anything."""
+    try:
+        spec = importlib.util.find_spec(name)
+    except (ImportError, ValueError):
+        return None
+    if spec is None:
+        return None
+    file = Path(spec.origin) if spec.has_location and spec.origin else None
+    folders = [Path(f) for f in spec.submodule_search_locations or () if is_own(name, f)]
+    if file and not (is_own(name, str(file)) and file.suffix == ".py"):
+        return None
+    return Place(file, folders) if file or folders else None
+
+
+def within(folders: Iterable[Path], name: str) -> Place | None:
+    bare = []
+    for folder in folders:
+        if (file := folder / name / "__init__.py").is_file():
+            return Place(file, [folder / name])
+        if (file := folder / f"{name}.py").is_file():
+            return Place(file)
+        if (folder / name).is_dir():
+            bare.append(folder / name)
+    return Place(None, bare) if bare else None
+
+
+def import_folders(home: Path, source: str) -> list[Path]:
+    """A script's folder, then those near it that it seems to add to `sys.path`."""
+    folders = [home]
+    for added in _ADDED_PATH.findall(source):
+        names = [name.strip("/") for name in re.findall(r"[\"']([^\"']*)[\"']", added)]
+        levels = added.count("dirname(") + len(re.findall(r"\.parent\b", added))
+        levels += sum(int(index) + 1 for index in re.findall(r"\.parents\[(\d)\]", added))
+        folders.append(home.joinpath(*[".."] * (levels - 1), *names))
+    return folders
+
+
+def absolute(wanted: Import, package: str) -> Import:
+    with suppress(ImportError):  # It then fails in the sandbox, as it would here.
+        return wanted._replace(module=importlib.util.resolve_name(wanted.module, package))
+    return wanted
+
+
+def gather(imports: Iterable[Import], find: Finder) -> dict[str, list[str]]:
+    """The file name and the source of each own module that these imports reach."""
+    found: dict[str, list[str]] = {}
+    waiting = [name for each in imports for name in _candidates(each)]
+    seen = set(waiting)
+    while waiting:
+        places = _places(waiting.pop(), find)
+        # A folder with no __init__.py is a package only if a module in it is wanted.
+        while places and not places[-1][1].file:
+            places.pop()
+        for name, place in places:
+            if name in found:
+                continue
+            source = read_source(place.file) if place.file else ""
+            shown = name.replace(".", "/") + ("/__init__.py" if place.folders else ".py")
+            found[name] = [shown, source]
+            package = name if place.folders else name.rpartition(".")[0]
+            for each in imports_in(source):
+                fresh = set(_candidates(absolute(each, package))) - seen
+                seen |= fresh
+                waiting += fresh
+    return dict(sorted(found.items()))
+
+
+def changed_constants(module: str, source: str) -> list[str]:
+    """The variables that a loaded module's source sets once, to a literal, and that differ now."""
+    loaded = vars(sys.modules[module]) if module in sys.modules else {}
+    constants = analysis.constants(source) if loaded else {}
+    return [
+        name for name, value in constants.items() if repr(loaded.get(name, value)) != repr(value)
+    ]
+
+
+imports_in = lru_cache(maxsize=1024)(analysis.imports_of_source)
+
+
+def read_source(path: Path) -> str:
+    data = read_limited(path, MAX_SOURCE)
+    try:
+        if data.startswith(_UTF_16):  # As PowerShell saves it.
+            return data.decode("utf-16").replace("\r\n", "\n")
+        return importlib.util.decode_source(data)
+    except (SyntaxError, UnicodeDecodeError):
+        raise BondworkError(
+            f"{path} is not UTF-8: save it as that, or name its encoding in a coding line"
+        ) from None
+
+
+def _candidates(wanted: Import) -> list[str]:
+    """In `from a import b`, b may be a module."""
+    if wanted.module.startswith("."):
+        return []
+    return [wanted.module, *(f"{wanted.module}.{name}" for name in wanted.names)]
+
+
+def _places(name: str, find: Finder) -> list[tuple[str, Place]]:
+    """The module and the packages around it, from the outermost, as far as they exist."""
+    parts = name.split(".")
+    places: list[tuple[str, Place]] = []
+    for depth, part in enumerate(parts):
+        place = within(places[-1][1].folders, part) if depth else find(part)
+        if place is None:
+            break
+        places.append((".".join(parts[: depth + 1]), place))
+    return places

@@ -1,0 +1,1 @@
+"""These modules check, rewrite, compile and instantiate a WebAssembly module."""

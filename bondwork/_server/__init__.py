@@ -1,0 +1,1 @@
+"""The server computes tasks and stakes its fund on their results."""

@@ -1,0 +1,141 @@
+"""What stands between a server's computed tasks and their release or refund. No I/O."""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, NamedTuple
+
+from bondwork._base import clock
+from bondwork._base.policies import Release
+from bondwork._daemon.held import HeldTask
+from bondwork._daemon.storage.quota import Quota
+from bondwork._protocol.ledger import Entry, Ledger, by_batch
+from bondwork._server import audit_load, releasing
+from bondwork._server.releasing import Backlog
+from bondwork._server.rules import Rules
+from bondwork._server.stakes import Shares
+
+_RELEASE_POLLS, _REFUND_POLLS = 20, 5
+_FOR_THE_FUND = "it waits for deposits to return to the server's fund"
+FOR_AUDITS = "it waits for the audits of earlier bundles to end"
+
+
+class Committed(NamedTuple):
+    """What a server has taken on, counting its transactions in flight."""
+
+    fund: Shares
+    loads: Shares
+    """Of the audits of its bundles."""
+    in_flight: set[bytes]
+    """The tasks whose release or refund is on its way."""
+
+    @classmethod
+    def of(
+        cls,
+        ledger: Ledger,
+        server: str,
+        fund: Shares,
+        notes: Iterable[Any],
+        held: Iterable[HeldTask],
+    ) -> "Committed":
+        """`fund` is still unused, and `notes` are those that `note_of` made."""
+        fund.used = ledger.staked[server]
+        fund.by_client = releasing.staked_by_client(ledger, server)
+        in_flight: set[bytes] = set()
+        for note in notes:
+            in_flight.update(map(bytes.fromhex, note["tasks"]))
+            # A flight that the ledger already shows counts once.
+            if entry := ledger.pending.get(bytes.fromhex(note["tasks"][0])):
+                fund.take(entry.parties.client, note["staked"])
+        loads = Shares(audit_load.MOST_FOR_ALL, fund.share)
+        for one in held:
+            if one.load and (one.entry.claim or one.entry.id in in_flight):
+                loads.take(one.entry.parties.client, one.load)
+        return cls(fund, loads, in_flight)
+
+
+class AuditorRooms:
+    """What each auditor would store if all of a client's released bundles were audited at once."""
+
+    def __init__(self, room_of: Callable[[str], int]) -> None:
+        self._room_of = room_of
+        self._quotas: dict[str, Quota] = {}
+
+    def count(self, held: Iterable[HeldTask], in_flight: Collection[bytes]) -> None:
+        for one in held:
+            if one.is_bundle and (one.entry.claim or one.entry.id in in_flight):
+                self.take(one, anyway=True)
+
+    def take(self, held: HeldTask, anyway: bool = False) -> bool:
+        client, _, auditor = held.entry.parties
+        if auditor not in self._quotas:
+            self._quotas[auditor] = Quota(self._room_of(auditor))
+        return self._quotas[auditor].take(held.entry.id, client, held.audit_usage, anyway)
+
+
+def note_of(tasks: Iterable[bytes], staked: int) -> dict[str, object]:
+    """What the outbox keeps with a release or a refund: a stored format."""
+    return {"tasks": [task.hex() for task in tasks], "staked": staked}
+
+
+def bundle_releases(
+    computed: Iterable[HeldTask], committed: Committed, rooms: AuditorRooms, waits: dict[bytes, str]
+) -> list[Release]:
+    """Each alone and at once, under the least deposit: it is audited whatever the deposit.
+
+    `waits` gets the reason for each of the others.
+    """
+    releases = []
+    for held in computed:
+        client, deposit = held.entry.parties.client, held.entry.task.audit_cost
+        if not committed.fund.allows(client, deposit):
+            waits[held.entry.id] = _FOR_THE_FUND
+        elif not committed.loads.allows(client, held.load) or not rooms.take(held):
+            waits[held.entry.id] = FOR_AUDITS
+        else:
+            committed.fund.take(client, deposit)
+            committed.loads.take(client, held.load)
+            releases.append(releasing.alone(held.entry))
+    return releases
+
+
+class Gathering:
+    """Lets a release or a refund that is not full wait some polls for more tasks."""
+
+    def __init__(self, rules: Rules, poll: float) -> None:
+        self._rules, self._poll = rules, poll
+        self._refused_at: dict[bytes, float] = {}
+        """By batch: since when it has had a task to refund."""
+
+    def backlogs(
+        self, plain: Iterable[HeldTask], fund: Shares, now: float, waits: dict[bytes, str]
+    ) -> dict[str, Backlog]:
+        """By client. `now` is the chain's time."""
+        backlogs: defaultdict[str, Backlog] = defaultdict(Backlog)
+        stale_since = clock.monotonic() - _RELEASE_POLLS * self._poll
+        for held in sorted(plain, key=lambda held: held.entry.batch.terms.release_by):
+            entry, backlog = held.entry, backlogs[held.entry.parties.client]
+            if held.output is None:
+                backlog.computing.append(entry)
+                continue
+            if entry.task.audit_cost <= fund.total:
+                backlog.computed.append(entry)
+                backlog.is_urgent |= now >= self._rules.hurry_at(entry)
+            if held.since < stale_since:
+                backlog.is_fresh = False
+                if fund.used:
+                    waits[entry.id] = _FOR_THE_FUND
+        return backlogs
+
+    def refunds(self, refused: Collection[Entry], now: float) -> list[list[Entry]]:
+        """A batch at a time. After the deadline, the client refunds them."""
+        groups, moment = list(by_batch(refused)), clock.monotonic()
+        batches = (group[0].batch.batch for group in groups)
+        self._refused_at = {batch: self._refused_at.get(batch, moment) for batch in batches}
+        due_by = moment - _REFUND_POLLS * self._poll
+        due = {batch for batch, since in self._refused_at.items() if since < due_by}
+        return [
+            group
+            for group in groups
+            if now < (batch := group[0].batch).terms.release_by
+            and (len(group) == len(batch.tasks) or batch.batch in due)
+        ]

@@ -1,0 +1,280 @@
+"""Brings auditors what their audits need, on threads that no slow node or other client holds up."""
+
+import math
+import threading
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from bondwork._base import clock
+from bondwork._base.errors import BondworkError
+from bondwork._base.log import warn
+from bondwork._daemon.held import HeldTask
+from bondwork._daemon.storage.packed_inputs import PackedInputs, is_sound
+from bondwork._party.connection import Rejected
+from bondwork._party.peer import Peer
+from bondwork._party.retry import Retries
+from bondwork._protocol import bundles, merkle, messages
+from bondwork._protocol.bundles import SERVER_ANSWERS_BY, AnyWork, Items
+from bondwork._protocol.ledger import Entry
+from bondwork._protocol.messages import Evidence, Needs, Page, ProvenInput
+from bondwork._server.uplink import LAST, Uplink
+from bondwork._work.blobs import Blob, BlobFolder, DamagedBlob
+
+_REST_SECONDS, _CHECK_SECONDS, _REFUSED_SECONDS = 0.05, 2.0, 30.0
+
+
+class Lane(NamedTuple):
+    """Tasks that may wait for each other. Bundles have their audit window here, and others 0."""
+
+    auditor: str
+    client: str
+    window: int
+
+
+class Source(Protocol):
+    """The server, as these threads see it. None means that it lacks the thing just now."""
+
+    def peer_of(self, auditor: str) -> Peer | None: ...
+    def is_blind(self) -> bool: ...
+    def work_of(self, task: bytes) -> AnyWork | None: ...
+    def items_of(self, task: bytes) -> Items | None: ...
+    def hashes_of(self, task: bytes) -> bytes | None: ...
+    def page_of(self, task: bytes, first: int) -> bytes: ...
+    def found_damaged(self, task: bytes, error: DamagedBlob) -> None: ...
+
+
+class Owed(NamedTuple):
+    audited: Sequence[bytes]
+    """Most urgent first."""
+    released: Sequence[bytes]
+    """Bundles whose audit could open while the server's node tells it nothing."""
+    due: Mapping[bytes, float]
+    """By when the evidence for each audited bundle must be there, on the chain's clock."""
+
+
+class Handover:
+    def __init__(self, source: Source, files: BlobFolder) -> None:
+        self._source, self._files = source, files
+        self._senders: dict[Lane, _Sender] = {}
+        self._uplink = Uplink()
+
+    def is_behind(self, now: float) -> bool:
+        """Whether an audit still needs evidence with half of its window gone, by the chain's clock.
+
+        Newer bundles with shorter windows would always go first, so none may be released.
+        """
+        return any(
+            now > due - lane.window * (SERVER_ANSWERS_BY - 1 / 2)
+            for lane, sender in self._senders.items()
+            if (due := sender.sending_for) is not None
+        )
+
+    def tend(self, held: Iterable[HeldTask], sent: Collection[bytes] = ()) -> None:
+        """`sent` are the tasks whose release may be mined before the next call."""
+        owed = _by_lane(held, sent)
+        for lane in self._senders.keys() - owed.keys():
+            self._senders.pop(lane).stop()
+        for lane, tasks in owed.items():
+            if lane not in self._senders:
+                kind = _BundleSender if lane.window else _InputSender
+                self._senders[lane] = kind(self._source, self._files, lane.auditor, self._uplink)
+            self._senders[lane].assign(tasks)
+
+
+def _by_lane(tasks: Iterable[HeldTask], sent: Collection[bytes]) -> dict[Lane, Owed]:
+    lanes: defaultdict[Lane, list[Entry]] = defaultdict(list)
+    for held in tasks:
+        entry = held.entry
+        if entry.audit or (held.is_bundle and (entry.claim or entry.id in sent)):
+            window = max(entry.batch.terms.audit_window, 1) if held.is_bundle else 0
+            lanes[Lane(entry.parties.auditor, entry.parties.client, window)].append(entry)
+    owed = {}
+    for lane, entries in lanes.items():
+        audits = [entry.audit for entry in entries if entry.audit]
+        audits.sort(key=lambda one: (not lane.window and not one.audit.drawn, one.verdict_by))
+        released = [entry.id for entry in entries if not entry.audit]
+        spare = lane.window * (1 - SERVER_ANSWERS_BY)
+        due = {one.audit.task: one.verdict_by - spare for one in audits if lane.window}
+        owed[lane] = Owed([one.audit.task for one in audits], released, due)
+    return owed
+
+
+class _PacedFiles(BlobFolder):
+    """Lets more urgent evidence pass between the pieces of a file."""
+
+    def __init__(self, files: BlobFolder, wait: Callable[[], None]) -> None:
+        super().__init__(files.folder)
+        self._files, self._wait = files, wait
+
+    def find(self, blob: Blob) -> Path | None:
+        return self._files.find(blob)
+
+    def read_piece(self, blob: Blob, offset: int, size: int) -> bytes:
+        self._wait()
+        return super().read_piece(blob, offset, size)
+
+
+class _Sender(ABC):
+    def __init__(self, source: Source, files: BlobFolder, auditor: str, uplink: Uplink) -> None:
+        self._source, self._files, self._auditor = source, files, auditor
+        self._uplink, self._deadline = uplink, LAST
+        self._owed = Owed((), (), {})
+        self.sending_for: float | None = None
+        """When the evidence is due that is being sent, or waits for the link."""
+        self._retries: Retries[bytes] = Retries(first=_REST_SECONDS, longest=_CHECK_SECONDS)
+        self._news, self._is_stopped = threading.Event(), False
+        self._thread = threading.Thread(target=self._work, name="bondwork-handover", daemon=True)
+
+    def assign(self, owed: Owed) -> None:
+        if owed != self._owed:
+            self._owed = owed
+            self._news.set()
+        if self._thread.ident is None:
+            self._thread.start()
+
+    def stop(self) -> None:
+        self._is_stopped = True
+        self._news.set()
+
+    def _work(self) -> None:
+        while not self._is_stopped:
+            self._news.clear()
+            try:
+                if (peer := self._source.peer_of(self._auditor)) and self._try(peer):
+                    continue
+            except Exception as error:  # Whatever an answer broke, the next try may go well.
+                known = isinstance(error, BondworkError)
+                warn(str(error) if known else f"a request to an auditor failed: {error!r:.200}")
+            finally:
+                self._uplink.leave(self)
+            self._news.wait(_REST_SECONDS if self._owed.audited else _CHECK_SECONDS)
+
+    def _try(self, peer: Peer) -> bool:
+        try:
+            return self._step(peer)
+        except Rejected as error:
+            if error.status == 401:  # Evidence that is refused as expired would count as silence.
+                peer.follow_clock()
+            raise
+
+    @abstractmethod
+    def _step(self, peer: Peer) -> bool:
+        """Make a request if one is due. Says whether the next may be due at once."""
+
+    def _take_link(self) -> None:
+        self._uplink.take(self, self._deadline)
+
+    def _upload(self, peer: Peer, tasks: Iterable[bytes]) -> messages.Answers:
+        def held() -> Iterator[tuple[bytes, AnyWork]]:
+            return ((task, work) for task in tasks if (work := self._source.work_of(task)))
+
+        self._take_link()
+        works = peer.pack(held())
+        try:
+            answers = peer.upload(works, _PacedFiles(self._files, self._take_link))
+        except (DamagedBlob, Rejected) as error:
+            if isinstance(error, DamagedBlob) or error.status == 400:
+                self._check_files(works)
+            raise
+        for reason in filter(None, answers.values()):
+            warn(f"the auditor refused a task: {reason}")
+        return answers
+
+    def _check_files(self, works: dict[bytes, AnyWork]) -> None:
+        blobs = {blob for work in works.values() for blob in bundles.blobs_of(work)}
+        damaged = {blob for blob in blobs if not is_sound(self._files, blob)}
+        for task, work in works.items():
+            if not damaged.isdisjoint(bundles.blobs_of(work)):
+                error = DamagedBlob("the state is damaged: a file fails its hash")
+                self._source.found_damaged(task, error)
+
+
+class _InputSender(_Sender):
+    """Hands over the inputs of plain tasks, and again if the auditor loses them."""
+
+    def __init__(self, source: Source, files: BlobFolder, auditor: str, uplink: Uplink) -> None:
+        super().__init__(source, files, auditor, uplink)
+        self._again_at: dict[bytes, float] = {}
+        self._check_at = 0.0
+
+    def _step(self, peer: Peer) -> bool:
+        audited, now = self._owed.audited, clock.monotonic()
+        self._again_at = {t: at for t in audited if (at := self._again_at.get(t, 0.0)) > now}
+        due = [task for task in audited if task not in self._again_at]
+        if due and self._retries.ready(b""):
+            self._retries.failed(b"")
+            if answers := self._upload(peer, due):
+                self._retries.succeeded(b"")
+                self._check_at = now + _CHECK_SECONDS
+            for task, reason in answers.items():
+                self._again_at[task] = now + (_REFUSED_SECONDS if reason else math.inf)
+            return bool(answers)
+        if self._again_at and now >= self._check_at:
+            self._check_at = now + _CHECK_SECONDS
+            for task, state in (peer.states(list(self._again_at)) or {}).items():
+                # A client may have had it refused, by sending another input.
+                if state.stage in ("missing", "refused") and self._again_at[task] == math.inf:
+                    del self._again_at[task]
+        return False
+
+
+class _BundleSender(_Sender):
+    """Asks what each audit needs, and brings it, until the verdict."""
+
+    def __init__(self, source: Source, files: BlobFolder, auditor: str, uplink: Uplink) -> None:
+        super().__init__(source, files, auditor, uplink)
+        self._tried_at: dict[bytes, float] = {}
+        self._proofs: tuple[PackedInputs, merkle.Tree] | None = None
+
+    def _step(self, peer: Peer) -> bool:
+        audited, released, due = self._owed
+        tasks = [*audited, *(released if self._source.is_blind() else ())]
+        self._tried_at = {task: self._tried_at.get(task, 0.0) for task in tasks}
+        ready = filter(self._retries.ready, tasks)
+        if (task := min(ready, key=self._tried_at.__getitem__, default=None)) is None:
+            return False
+        # An audit that opened unseen may be due at any moment.
+        self._deadline = due.get(task, 0.0)
+        try:
+            last, needs = None, peer.audit(Evidence(task))
+            while needs and needs != last and not self._is_stopped:
+                self.sending_for = due.get(task) if needs != Needs() else None
+                if (evidence := self._evidence(peer, task, needs)) is None:
+                    break
+                self._take_link()
+                last, needs = needs, peer.audit(evidence)
+        except DamagedBlob as error:
+            self._source.found_damaged(task, error)
+        finally:
+            self._proofs, self._tried_at[task], self.sending_for = None, clock.monotonic(), None
+            self._retries.failed(task)
+        return True
+
+    def _evidence(self, peer: Peer, task: bytes, needs: Needs) -> Evidence | None:
+        if needs.bundle:
+            return Evidence(task) if self._upload(peer, [task]) else None
+        if needs.hashes:
+            hashes = self._source.hashes_of(task)
+            return Evidence(task, hashes=hashes) if hashes else None
+        if needs.inputs:
+            return Evidence(task, inputs=list(self._proven(task, needs.inputs)))
+        if needs.outputs_from is not None:
+            data = self._source.page_of(task, needs.outputs_from)
+            return Evidence(task, outputs=Page(needs.outputs_from, data)) if data else None
+        return None
+
+    def _proven(self, task: bytes, positions: Sequence[int]) -> Iterator[ProvenInput]:
+        """As many as fill a body."""
+        if (items := self._source.items_of(task)) is None:
+            return
+        self._proofs = self._proofs or PackedInputs.checked(self._files, items)
+        inputs, tree = self._proofs
+        size = 0
+        for position in positions[: messages.MAX_TASKS]:
+            if size < messages.FULL and position < items.count:
+                (data,) = inputs.read(range(position, position + 1))
+                size += len(data)
+                yield ProvenInput(position, data, tree.proof(position))

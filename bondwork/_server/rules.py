@@ -1,0 +1,115 @@
+"""A server's rules, and which tasks they and its auditors' offers rule out."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from allocator import Shared
+from bondwork._base.limits import MAX_AMOUNT
+from bondwork._base.policies import Policy
+from bondwork._daemon.held import HeldTask
+from bondwork._daemon.holder import USUAL
+from bondwork._daemon.service import NotYet
+from bondwork._daemon.storage.chunks import Chunk
+from bondwork._party.peer import Contact
+from bondwork._protocol.ledger import Entry
+from bondwork._protocol.offers import Offer, Staking, Tariff, audit_refusal
+from bondwork._server import audit_load
+from bondwork._server.allowed_auditors import Auditors
+
+_LEAST_AWAY_SECONDS, _LEAST_LOST_SECONDS = 30, 10
+
+
+@dataclass(frozen=True)
+class Rules:
+    """`fund` is the most that the key may ever lose in this escrow; None stakes all it has.
+
+    Unless `max_stake` and `client_share` are given, the policy alone decides, as in the paper.
+    """
+
+    auditors: Sequence[Contact]
+    policy: Policy = field(default_factory=Shared)
+    fund: int | None = None
+    min_window: int = USUAL.min_window
+    max_window: int = USUAL.max_window
+    max_stake: int | None = None
+    client_share: float = 1.0
+    max_audit_cost: int | None = None
+    upload_rate: int = USUAL.upload_rate
+
+    @property
+    def auditor_patience(self) -> float:
+        """The seconds for which an auditor may be out of reach before its tasks are refused."""
+        return max(self.min_window / 2, _LEAST_AWAY_SECONDS)
+
+    @property
+    def input_patience(self) -> float:
+        """The seconds for which a damaged input is awaited again."""
+        return max(self.min_window / 10, _LEAST_LOST_SECONDS)
+
+    def hurry_at(self, entry: Entry) -> float:
+        """From then on the task is too late to take, and its release waits for no other."""
+        return entry.batch.terms.release_by - self.min_window / 2
+
+    def last_call(self, entry: Entry) -> float:
+        """One task that missed its deadline would fail a whole release."""
+        return entry.batch.terms.release_by - self.min_window / 10
+
+    def staking(self, auditors: Auditors, fund: int) -> Staking:
+        windows = self.min_window, self.max_window
+        return Staking(auditors.addresses, fund, *windows, self.max_audit_cost)
+
+
+def terms_refusal(
+    held: HeldTask, fee: int, rules: Rules, tariff: Tariff, auditors: Auditors
+) -> str | None:
+    """Why the task is outside the server's offer or its auditor's. It may raise `NotYet`."""
+    entry, patience = held.entry, rules.auditor_patience
+    terms, listed = entry.batch.terms, auditors.find(entry.parties.auditor)
+    if not listed and any(one.away_for < patience for one in auditors.unmet()):
+        # It may be the one on the list that has not answered yet.
+        raise NotYet
+    staking = rules.staking(auditors, 0)
+    if reason := staking.refusal(entry.parties.auditor, terms.reveal_window, terms.audit_window):
+        return reason
+    if entry.task.audit_cost > (most := rules.max_audit_cost or MAX_AMOUNT):
+        return f"it backs an audit cost of {most} at most, not {entry.task.audit_cost}"
+    if reason := tariff.refusal(held.outline, "server", fee):
+        return reason
+    if listed and listed.away_for >= patience:
+        return "the server cannot reach the auditor"
+    if not listed or not (offer := listed.offer.value):
+        raise NotYet
+    ours = Offer("server", entry.parties.server, offer.chain_id, offer.escrow, tariff)
+    reason = audit_refusal(ours, offer, held.outline, entry.task.audit_cost)
+    return reason and f"the auditor would refuse it: {reason}"
+
+
+def auditor_wait(held: HeldTask, auditors: Auditors) -> str | None:
+    """Why not to release it now: an audit that cannot take place costs the wage, or more."""
+    listed = auditors.find(held.entry.parties.auditor)
+    if not listed or not listed.offer.value or (held.is_bundle and listed.away_for):
+        return "it waits for the auditor, which the server cannot reach"
+    reason = listed.offer.value.unavailable
+    return reason and f"it waits for the auditor: {reason}"
+
+
+def auditor_room(auditors: Auditors, auditor: str) -> int:
+    """The bytes that it stores for the audits of one client's bundles with this server."""
+    offer = (listed := auditors.find(auditor)) and listed.offer.value
+    return offer.storage.max_size if offer and offer.storage else sys.maxsize
+
+
+def bundle_refusal(
+    held: HeldTask, chunks: Sequence[Chunk], rules: Rules, auditors: Auditors
+) -> str | None:
+    """Why its audit could fail an honest server, as far as it is computed. Sets `held.load`."""
+    work, window = held.outline, held.entry.batch.terms.audit_window
+    size = audit_load.carried_bytes(work, held.output_size)
+    carry = audit_load.carry_seconds(size, len(held.program.files), rules.upload_rate)
+    sample = audit_load.sample_seconds((chunk.seconds for chunk in chunks), work.sample)
+    held.load = audit_load.load(carry + sample, window)
+    size = max(size, held.audit_usage.alone)
+    if size > (most := auditor_room(auditors, held.entry.parties.auditor)):
+        return f"an audit of this bundle could need {size:,} bytes, and the auditor stores {most:,}"
+    return audit_load.refusal(carry, sample, window)

@@ -1,1 +1,0 @@
-"""The server and the auditor, what they share, and their HTTP routes."""
