@@ -7,6 +7,6 @@ from bondwork._config.settings import Settings
 
 if __name__ == "__main__":
     wallet, escrow = connect(Settings({}))
-    with Client(wallet, escrow, Peers(wallet, escrow), lambda: None) as client:
+    with Client(wallet, escrow, Peers(wallet, escrow), lambda: None).party as client:
         client.start()
         print("ready", flush=True)

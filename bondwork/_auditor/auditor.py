@@ -66,7 +66,7 @@ class Auditor(Service):
         super().__init__(wallet, escrow, tariff, runner, space)
         self._servers = tuple(servers)
         self._keeps_for, self._expire_at = keeps_for, 0.0
-        self._audits = Audits(self._database, self._chunks)
+        self._audits = Audits(self.database, self._chunks)
         self._bundles: dict[bytes, _OpenBundle] = {}
         self._watches: dict[bytes, Watch] = {}
         self._promised_more: set[bytes] = set()
@@ -193,7 +193,7 @@ class Auditor(Service):
         try:
             if size:
                 self._require_room(held, size)
-            with transaction(self._database):
+            with transaction(self.database):
                 self._audits.save(audit, entry.parties.server, inputs)
                 self._chunks.put(entry.id, audit.outputs - len(outputs), outputs)
                 self._tasks.set_output(entry.id, None, size)
@@ -246,11 +246,11 @@ class Auditor(Service):
                 state.results[state.order[position]] = sha256(output).digest()
             self._held[one.task].done = len(state.results)
             if one.task not in self._computing:
-                self._wake.set()
+                self.wake.set()
 
     def _computed(self, held: HeldTask, output: bytes) -> None:
         super()._computed(held, output)
-        self._wake.set()
+        self.wake.set()
 
     def _lose(self, task: bytes, error: BondworkError) -> None:
         super()._lose(task, error)
@@ -284,9 +284,9 @@ class Auditor(Service):
 
     # The turn
 
-    def _note(self, event: Event, endings: list[Ending], found: Log) -> None:
+    def note(self, event: Event, endings: list[Ending], found: Log) -> None:
         to_fetch = [one.entry for one in endings if self._may_be_fetched(one)]
-        super()._note(event, endings, found)
+        super().note(event, endings, found)
         for entry in to_fetch:
             seconds, most = min(_window(entry), _LONGEST_FETCH), self._space.total // 16
             with suppress(DamagedBlob):
@@ -308,7 +308,7 @@ class Auditor(Service):
         has_outputs = state and state.audit.client_has_outputs
         return stored is not None and stored.outcome != ending.outcome and not has_outputs
 
-    def _restore(self) -> None:
+    def restore(self) -> None:
         now, self._promised_more = clock.monotonic(), set()
         if self._audits.offered_room() > float(self._space.for_sender):
             self._promised_more = {task for task, entry in self.ledger.tasks.items() if entry.claim}
@@ -317,13 +317,13 @@ class Auditor(Service):
         self._watches = {
             task: self._presence.watch(now, missed=True) for task in self.ledger.audits
         }
-        super()._restore()
+        super().restore()
 
     def _do_duties(self) -> None:
         with self.lock:
-            is_sound = self.is_listening and not self.failing and not self.missing_events
+            is_sound = self.is_listening and not self.failing and not self.tracker.problem
             busy_for = clock.monotonic() - since if (since := self.busy_since) else 0.0
-            self._presence.turn(self._caught_up_at, is_sound, busy_for)
+            self._presence.turn(self.caught_up_at, is_sound, busy_for)
             for task in self._computing.cannot_start(self.clock.now):
                 self._computing.drop(task)
             self._computing.make_way(self.clock.now)
@@ -343,7 +343,7 @@ class Auditor(Service):
         for audit, verdict in verdicts:
             assert audit
             call = partial(self.escrow.call, "verdict", audit.parties, audit.audit, verdict)
-            sent += self._send(f"verdict on task {audit.audit.task.hex()[:16]}", call)
+            sent += self.send(f"verdict on task {audit.audit.task.hex()[:16]}", call)
             if sent == _VERDICTS_A_TURN:
                 break
 

@@ -9,7 +9,6 @@ from bondwork._base import clock
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import show_log
 from bondwork._base.text import moment, printable
-from bondwork._chain.outbox import NoGas
 from bondwork._cli.options import (
     NODE,
     SENDING,
@@ -27,19 +26,6 @@ EXAMPLE = "bondwork recover --keystore local/client.json"
 _PATIENCE_SECONDS = 1800
 
 
-class _Recovery(Party):
-    def has_work(self) -> bool:
-        return bool(self.due()) or self.is_sending() or self._tracker.is_searching
-
-    def warn_if_unchecked(self) -> None:
-        self._tracker.warn_if_unchecked(", so there may be more to recover")
-
-    def _could_not(self, action: str, error: BondworkError, failures: int) -> None:
-        if isinstance(error, NoGas):  # A daemon waits for coins, but here someone waits for us.
-            raise error
-        super()._could_not(action, error, failures)
-
-
 def configure(parser: argparse.ArgumentParser) -> None:
     add_json(parser)
     add_key_role(parser)
@@ -49,14 +35,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     wallet, escrow = connect(settings_from(args, args.role))
     show_log()
-    with _Recovery(wallet, escrow) as party:
+    with Party(wallet, escrow, waits_for_gas=False) as party:
         party.catch_up()
         before, give_up = party.ledger.free[wallet.address], clock.monotonic() + _PATIENCE_SECONDS
-        while party.has_work():
+        while party.due() or party.is_sending() or party.tracker.is_searching:
             if clock.monotonic() > give_up:
                 raise BondworkError("the timeouts are not confirmed yet: run this again")
             party.turn()
-        party.warn_if_unchecked()
+        party.tracker.warn_if_unchecked(", so there may be more to recover")
         free = party.ledger.free[wallet.address]
         deadline = min((t.deadline for t in timeouts(party.ledger, wallet.address)), default=None)
     if args.json:

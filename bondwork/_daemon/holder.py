@@ -70,13 +70,13 @@ class Holder(Party, ABC):
     _ranks_across_clients = True
 
     def __init__(self, wallet: Wallet, escrow: Escrow, runner: Submits, space: Space) -> None:
-        super().__init__(wallet, escrow)
+        super().__init__(wallet, escrow, self.role, self.schema, self)
         self._space = space
         self._blobs = works.blob_folder(state_file(wallet, escrow, self.role))
-        self._works = works.WorkStore(self._database, self._blobs)
-        self._tasks, self._chunks = task_table.Tasks(self._database), chunks.Chunks(self._database)
+        self._works = works.WorkStore(self.database, self._blobs)
+        self._tasks, self._chunks = task_table.Tasks(self.database), chunks.Chunks(self.database)
         self._uploads, self._quota = Uploads(self._blobs), Quota(space.for_sender)
-        self._disk = Disk(self._database, (self._blobs.folder, self._uploads.staging), self._evict)
+        self._disk = Disk(self.database, (self._blobs.folder, self._uploads.staging), self._evict)
         self._held: dict[bytes, HeldTask] = {}
         self._lost: dict[bytes, float] = {}
         """The tasks whose input was found damaged, and when."""
@@ -84,7 +84,7 @@ class Holder(Party, ABC):
         self._crowded_out: set[bytes] = set()
         """The tasks whose input found no room."""
         self._unsaved: tuple[str, float] | None = None
-        self._caught_up_at = self._tidy_at = 0.0
+        self._tidy_at = 0.0
         self.gas_money = GasMoney(wallet)
         self.outcomes = Counter[Outcome]()
         """Of the tasks that have ended since this start."""
@@ -116,7 +116,7 @@ class Holder(Party, ABC):
         finished = [one for one in finished if one.task in self._held]
         plain = [one for one in finished if not self._held[one.task].is_bundle]
         of_bundles = [one for one in finished if self._held[one.task].is_bundle]
-        with transaction(self._database):
+        with transaction(self.database):
             hashes = [self._works.put(one.outputs[0]) for one in plain]
             for one, digest in zip(plain, hashes, strict=True):
                 self._tasks.set_output(one.task, digest, len(one.outputs[0]))
@@ -220,7 +220,7 @@ class Holder(Party, ABC):
     def _forget(self, tasks: Sequence[bytes]) -> None:
         """From the disk too, though the chain still shows them as open."""
         if tasks:
-            with transaction(self._database):
+            with transaction(self.database):
                 self._tasks.remove(tasks)
             for task in tasks:
                 self._drop(task)
@@ -249,7 +249,7 @@ class Holder(Party, ABC):
         """Its stored output is damaged."""
         warn(str(error))
         if task in self._held and task not in self._computing:
-            with transaction(self._database):
+            with transaction(self.database):
                 self._hold_again(self._held[task].entry)
 
     def _page(self, task: bytes, first: int) -> bytes:
@@ -261,11 +261,7 @@ class Holder(Party, ABC):
 
     # The turn
 
-    def catch_up(self) -> None:
-        super().catch_up()
-        self._caught_up_at = clock.monotonic()
-
-    def _act(self) -> None:
+    def act(self) -> None:
         self._computing.check()
         if not self.is_current:
             return
@@ -293,27 +289,27 @@ class Holder(Party, ABC):
         self._drop_unused()
         if self._disk.measure() < before:
             return True
-        with transaction(self._database):
+        with transaction(self.database):
             return self._tasks.evict()
 
     def _drop_unused(self) -> None:
-        with transaction(self._database):
+        with transaction(self.database):
             self._works.drop_unused()
             for statement in _SWEEP:
-                self._database.execute(statement)
+                self.database.execute(statement)
         self._uploads.drop_unused(self._works.files_in_use())
 
-    def _restore(self) -> None:
+    def restore(self) -> None:
         for task in [*self._held, *self._lost, *self._refused, *self._crowded_out]:
             self._drop(task)
         self._uploads.clear()
         self._quota = Quota(self._space.for_sender)
-        with transaction(self._database):
+        with transaction(self.database):
             self._tasks.end_others(self.ledger.tasks)
             for entry in self.ledger.tasks.values():
                 self._hold_again(entry)
 
-    def _note(self, event: Event, endings: list[Ending], found: Log) -> None:
+    def note(self, event: Event, endings: list[Ending], found: Log) -> None:
         if self.is_current and isinstance(event, Submitted):
             # After a reorg, the same batch may be mined again.
             for index in range(len(event.tasks)):

@@ -25,7 +25,7 @@ def problem_of(service: Service) -> str | None:
     idle = clock.wall() - service.last_turn
     if idle > max(_STUCK_SECONDS, _STUCK_POLLS * service.wallet.pace.poll):
         return f"its last turn ended {idle:.0f} s ago"
-    return service.missing_events or service.failing or service.gas_money.shortage()
+    return service.tracker.problem or service.failing or service.gas_money.shortage()
 
 
 def exposition(service: Service) -> bytes:

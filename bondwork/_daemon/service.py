@@ -73,7 +73,7 @@ class Service(Holder, ABC):
     def receive(self, sender: str, sent: Mapping[bytes, AnyWork]) -> messages.Taken:
         """Take inputs. What is accepted is on the disk before the sender hears so."""
         hashed = _hashed(sent)
-        answers: messages.Answers = {}
+        answers: dict[bytes, str | None] = {}
         with self._serving():
             refused, offered = {}, []
             now = self.clock.now
@@ -99,8 +99,9 @@ class Service(Holder, ABC):
             self._keep(complete, sent)
             answers |= {held.entry.id: self._refused.get(held.entry.id) for held in complete}
         if refused:
-            self._wake.set()
-        return messages.Taken.of(answers, missing)
+            self.wake.set()
+        coded = {t: messages.Refusal.read(why) if why else None for t, why in answers.items()}
+        return messages.Taken.of(coded, missing)
 
     def receive_piece(self, sender: str, piece: messages.Piece) -> int:
         """A sender's calls must come one at a time."""
@@ -228,7 +229,7 @@ class Service(Holder, ABC):
         )
 
     def _admit(
-        self, sender: str, offered: Sequence[HeldTask], answers: messages.Answers
+        self, sender: str, offered: Sequence[HeldTask], answers: dict[bytes, str | None]
     ) -> tuple[list[HeldTask], set[Blob]]:
         """The tasks that have room and all their blobs, and the blobs that others wait for."""
         admitted = self._with_room(offered, answers)
@@ -242,7 +243,9 @@ class Service(Holder, ABC):
                 complete.append(held)
         return complete, missing
 
-    def _with_room(self, offered: Sequence[HeldTask], answers: messages.Answers) -> list[HeldTask]:
+    def _with_room(
+        self, offered: Sequence[HeldTask], answers: dict[bytes, str | None]
+    ) -> list[HeldTask]:
         admitted, counted = [], set[Blob]()
         programs: set[bytes] = set()
         coming = sum(
@@ -277,7 +280,7 @@ class Service(Holder, ABC):
             yield held, lacking
 
     def _keep(self, complete: Sequence[HeldTask], sent: Mapping[bytes, AnyWork]) -> None:
-        with transaction(self._database):
+        with transaction(self.database):
             for held in complete:
                 self._works.put_work(sent[held.entry.id])
                 self._tasks.add(held.entry, held.outline.packed_size or held.outline.input_size)

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Literal, NamedTuple, TypeAlias
 
 from pydantic import Field, StrictInt
 
@@ -27,11 +27,29 @@ FULL = 8 * MIB
 _Few = Field(max_length=MAX_TASKS)
 _Position = Annotated[int, Field(strict=True, ge=0, le=MAX_ITEMS)]
 
-TOO_BUSY = "it cannot finish the task in time"
-"""How a refusal begins if the same task may well be taken once the server has less to do."""
+BUSY, CANCELLED, DECLINED = "busy", "cancelled", "declined"
+"""After `BUSY`, the same task may well be taken once the server has less to do."""
+TOO_BUSY, CANCELLED_BY_CLIENT = "it cannot finish the task in time", "its client cancelled it"
+_FIRST_WORDS = {BUSY: TOO_BUSY, CANCELLED: CANCELLED_BY_CLIENT}
+"""Released parties know these refusals by their first words, which must therefore stay."""
 
-Answers = dict[bytes, str | None]
-"""None for each task that was accepted and the reason for each refused. Offer others again."""
+
+class Refusal(NamedTuple):
+    """People read the reason, and programs the code. An unknown code counts as `DECLINED`."""
+
+    reason: str
+    code: str = DECLINED
+
+    @classmethod
+    def read(cls, reason: str | None, code: str | None = None) -> "Refusal":
+        """A released server sends no code, and a database keeps none, so then the words tell."""
+        reason = reason or "it gave no reason"
+        told = (known for known, words in _FIRST_WORDS.items() if reason.startswith(words))
+        return cls(reason, code or next(told, DECLINED))
+
+
+Answers = dict[bytes, Refusal | None]
+"""A task that was accepted has None. One that has no answer is to be offered again."""
 
 
 @dataclass(frozen=True)
@@ -91,18 +109,20 @@ class Taken:
     accepted: list[Hash]
     refused: dict[Hash, Words]
     missing: list[BlobName] = field(default_factory=list)
+    codes: dict[Hash, Words] = field(default_factory=dict)
 
     @classmethod
     def of(cls, answers: Answers, missing: Iterable[Blob] = ()) -> "Taken":
         return cls(
-            [task for task, reason in answers.items() if reason is None],
-            {task: reason for task, reason in answers.items() if reason},
+            [task for task, refusal in answers.items() if not refusal],
+            {task: refusal.reason for task, refusal in answers.items() if refusal},
             [BlobName(*blob) for blob in missing][:MAX_TASKS],
+            {task: refusal.code for task, refusal in answers.items() if refusal},
         )
 
     @property
     def answers(self) -> Answers:
-        refused = {task: reason or "it gave no reason" for task, reason in self.refused.items()}
+        refused = {t: Refusal.read(reason, self.codes.get(t)) for t, reason in self.refused.items()}
         return {**dict.fromkeys(self.accepted), **refused}
 
 
@@ -129,7 +149,12 @@ class State:
     reason: Words | None = None
     """Why it is refused, or what it waits for."""
     done: _Position = 0
-    """Of a bundle's items."""
+    """So many of a bundle's items are computed."""
+    code: Words | None = None
+
+    @property
+    def refusal(self) -> Refusal | None:
+        return Refusal.read(self.reason, self.code) if self.stage == "refused" else None
 
 
 @dataclass(frozen=True)

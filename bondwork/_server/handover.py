@@ -179,8 +179,8 @@ class _Sender(ABC):
             if isinstance(error, DamagedBlob) or error.status == 400:
                 self._check_files(works)
             raise
-        for reason in filter(None, answers.values()):
-            warn(f"the auditor refused a task: {reason}")
+        for refusal in filter(None, answers.values()):
+            warn(f"the auditor refused a task: {refusal.reason}")
         return answers
 
     def _check_files(self, works: dict[bytes, AnyWork]) -> None:
@@ -209,8 +209,8 @@ class _InputSender(_Sender):
             if answers := self._upload(peer, due):
                 self._retries.succeeded(b"")
                 self._check_at = now + _CHECK_SECONDS
-            for task, reason in answers.items():
-                self._again_at[task] = now + (_REFUSED_SECONDS if reason else math.inf)
+            for task, refusal in answers.items():
+                self._again_at[task] = now + (_REFUSED_SECONDS if refusal else math.inf)
             return bool(answers)
         if self._again_at and now >= self._check_at:
             self._check_at = now + _CHECK_SECONDS

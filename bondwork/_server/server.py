@@ -68,7 +68,7 @@ class Server(Service):
     ) -> None:
         super().__init__(wallet, escrow, tariff, runner, space)
         self._rules = rules
-        self._auditors = Auditors(rules.auditors, escrow, wallet.account, self._database)
+        self._auditors = Auditors(rules.auditors, escrow, wallet.account, self.database)
         self._handover = Handover(self, self._blobs)
         self._handed_over_to = 0.0
         """The time of the last look at the chain whose audits the handover knows of."""
@@ -117,7 +117,7 @@ class Server(Service):
                 raise NotYet
             dropped = [entry for entry in entries if not entry.claim and self._may_cancel(entry.id)]
             self._refuse(dict.fromkeys(dropped, _CANCELLED))
-        self._wake.set()
+        self.wake.set()
         return [entry.id for entry in dropped]
 
     def _may_cancel(self, task: bytes) -> bool:
@@ -174,7 +174,7 @@ class Server(Service):
             self._drop(entry.id)
         super()._refuse(new)
         try:
-            with transaction(self._database):
+            with transaction(self.database):
                 self._tasks.refuse(new)
         except sqlite3.Error as error:
             self.cannot_save(error)
@@ -261,7 +261,7 @@ class Server(Service):
         self._computed(held, bundles.outputs_root(b"".join(chunk.hashes for chunk in chunks)))
         if reason := self._bundle_refusal(held, chunks):
             self._refuse({held.entry: reason})
-        self._wake.set()
+        self.wake.set()
 
     def _computed(self, held: HeldTask, output: bytes) -> None:
         super()._computed(held, output)
@@ -272,7 +272,7 @@ class Server(Service):
         # Waking for each of many quick tasks would turn one release into many.
         self._newly_computed += 1
         if not self._computing or self._newly_computed >= MAX_TASKS:
-            self._wake.set()
+            self.wake.set()
 
     def _lose(self, task: bytes, error: BondworkError) -> None:
         held = self._held.get(task)
@@ -285,7 +285,7 @@ class Server(Service):
 
     def _task_fails(self, held: HeldTask, error: BondworkError) -> None:
         self._refuse({held.entry: f"it cannot be run: {error}"})
-        self._wake.set()
+        self.wake.set()
 
     def _turn_away_late(self) -> None:
         late = [self._held[task].entry for task in self._computing.too_late(self.clock.now)]
@@ -311,21 +311,21 @@ class Server(Service):
 
     # The turn
 
-    def _note(self, event: Event, endings: list[Ending], found: Log) -> None:
-        super()._note(event, endings, found)
+    def note(self, event: Event, endings: list[Ending], found: Log) -> None:
+        super().note(event, endings, found)
         if self.is_current and isinstance(event, Released):
             for claim in event.release.claims:
                 # Its release was on its way when it was given up.
                 if self._refused.pop(claim.task, None):
                     self._hold_again(self.ledger.tasks[claim.task])
 
-    def _restore(self) -> None:
+    def restore(self) -> None:
         self._checked_against = None
-        super()._restore()
+        super().restore()
 
     def _do_duties(self) -> None:
         self._auditors.keep_track(is_busy=bool(self._held))
-        notes, now = [note for note in self._outbox.in_flight.values() if note], self.clock.now
+        notes, now = [note for note in self.outbox.in_flight.values() if note], self.clock.now
         with self.lock:
             self._newly_computed = 0
             fund, pending = Shares(self.fund, self._rules.client_share), self.ledger.pending
@@ -355,7 +355,7 @@ class Server(Service):
             refused = (self._refused.keys() & pending.keys()) - committed.in_flight
             going = committed.in_flight.union(*map(releasing.task_ids, releases))
             self._handover.tend(self._held.values(), going)
-            self._handed_over_to = self._caught_up_at
+            self._handed_over_to = self.caught_up_at
         gas, batches = self.gas_rules, len({held.entry.batch.batch for held in unsent})
         self.gas_money.owed = gas.release(len(unsent) + 1, len(unsent) + 1, batches + 1)
         self.gas_money.each = gas.release(MAX_TASKS, MAX_TASKS, 1) // MAX_TASKS
@@ -364,11 +364,11 @@ class Server(Service):
             tasks = releasing.task_ids(release)
             action = f"release {len(tasks)} from task {tasks[0].hex()[:16]}"
             note = note_of(tasks, releasing.deposits(release))
-            self._send(action, partial(self._release_call, release, hashes), note)
+            self.send(action, partial(self._release_call, release, hashes), note)
         for group in self._gathering.refunds([pending[task] for task in refused], now):
             action = f"give up {len(group)} from task {group[0].id.hex()[:16]}"
             note = note_of((entry.id for entry in group), 0)
-            self._send(action, partial(refund, self.escrow, group), note)
+            self.send(action, partial(refund, self.escrow, group), note)
 
     def _unsent(self, committed: Committed) -> list[HeldTask]:
         sent = committed.in_flight

@@ -32,14 +32,14 @@ def test_a_missed_event_is_noticed_and_found_however_old(scene, event, monkeypat
     scene.proxy.fault = hiding(event)
     party = scene.party()
     party.start()
-    assert "leaves out" in party.missing_events
+    assert "leaves out" in party.tracker.problem
     assert party.ledger.free[scene.client] == driver.view("balanceOf", scene.client)
 
     scene.proxy.heal()
     party.close()
     party = scene.party(escrow=scene.escrow(scene.url))
     scene.turn_until_right(party)
-    assert party.missing_events is None and party.is_current
+    assert party.tracker.problem is None and party.is_current
 
 
 def test_a_release_that_moves_none_of_the_clients_money_is_found_on_a_quiet_chain(scene):
@@ -47,7 +47,7 @@ def test_a_release_that_moves_none_of_the_clients_money_is_found_on_a_quiet_chai
     party.start()
     scene.proxy.fault = hiding("Released")
     scene.release(batch)
-    until(lambda: party.turn() or party.missing_events, 20)
+    until(lambda: party.turn() or party.tracker.problem, 20)
     scene.proxy.heal()
     scene.turn_until_right(party)
     assert party.restored == 2
@@ -140,7 +140,7 @@ def test_a_party_works_on_the_history_that_a_node_has_left(scene):
     scene.proxy.fault = expired_before(horizon)
     party = scene.party()
     party.start()
-    assert len(party.ledger.pending) == 3 and "leaves out" in party.missing_events
+    assert len(party.ledger.pending) == 3 and "leaves out" in party.tracker.problem
     assert party.ledger.free[scene.client] == scene.driver.view("balanceOf", scene.client)
 
 
@@ -163,12 +163,12 @@ def test_a_search_that_cannot_succeed_holds_up_no_turn(scene):
     )
     with scene.party(poll=10) as party:
         party.step()
-        assert not party._is_history(0)
-        while party._tracker.is_searching:
+        assert not party.is_history(0)
+        while party.tracker.is_searching:
             before = len(scene.proxy.requests)
             party.step()
             assert len(scene.asked("eth_getLogs", before)) < 35
-        assert party._is_history(0) and party.ledger.free[scene.client] == FUND
+        assert party.is_history(0) and party.ledger.free[scene.client] == FUND
     assert not any(isinstance(event, Funded) for event in party.noted)
 
 
@@ -210,4 +210,4 @@ def test_a_view_that_answers_for_the_coming_block_once_raises_no_alarm(scene, ca
 
     scene.proxy.fault = fault
     party.start()
-    assert len(asked) == 4 and party.missing_events is None and not caplog.text
+    assert len(asked) == 4 and party.tracker.problem is None and not caplog.text

@@ -77,7 +77,7 @@ def test_an_event_whose_note_failed_is_noted_again(scene, monkeypatch):
     def fail(event, *_):
         raise sqlite3.OperationalError("database or disk is full")
 
-    monkeypatch.setattr(party._tracker, "_note", fail)
+    monkeypatch.setattr(party.tracker, "_note", fail)
     party.turn()
     assert not party.is_current
     party.close()
@@ -87,13 +87,13 @@ def test_an_event_whose_note_failed_is_noted_again(scene, monkeypatch):
 def test_a_full_disk_gets_one_message_and_the_party_goes_on(scene, caplog):
     party = started(scene)
     last_turn = party.last_turn
-    party._database.execute("PRAGMA max_page_count = 1")
+    party.database.execute("PRAGMA max_page_count = 1")
     scene.submit(128)
     for _ in range(5):
         party.turn()
     assert caplog.messages == [party.trouble] and party.last_turn == last_turn
     assert str(party.wallet.folder) in party.trouble and "disk is full" in party.trouble
-    party._database.execute("PRAGMA max_page_count = 100000")
+    party.database.execute("PRAGMA max_page_count = 100000")
     party.turn()
     assert party.trouble is None and party.last_turn > last_turn
     assert isinstance(party.noted[-1], Submitted)

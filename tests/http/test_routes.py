@@ -52,7 +52,8 @@ class Listening:
         return structs.task_id(structs.batch_id(escrow.domain, parties, terms, tasks), 0), secret
 
     def upload(self, role, task, work=WORK, sender="client"):
-        return until(lambda: self.peer(role, sender).upload({task: work}))[task]
+        refusal = until(lambda: self.peer(role, sender).upload({task: work}))[task]
+        return refusal and refusal.reason
 
     def headers(self, body, path=messages.OUTPUTS, receiver=None, domain=None, age=0):
         account, receiver = self.wallets["client"].account, receiver or self.server.address

@@ -58,7 +58,7 @@ def test_a_server_that_never_sees_its_release_still_answers_the_audit(stage, mon
 
 def test_a_node_that_fails_only_at_receipts_holds_up_no_duty(stage, monkeypatch):
     monkeypatch.setattr(server_module, "_BLIND_SECONDS", HOUR)
-    monkeypatch.setattr(stage.start("server")._outbox, "tend", fail)
+    monkeypatch.setattr(stage.start("server").outbox, "tend", fail)
     monkeypatch.setattr(stage.parties["server"], "turn", lambda: take_a_step(stage))
     (sent,) = stage.send(Bundled(stage.files).work)
     stage.reveal(sent)
@@ -126,13 +126,13 @@ def test_a_damaged_limit_is_asked_for_again_and_costs_no_file(stage):
 def test_a_damaged_outbox_is_named_and_not_the_partys_database(stage):
     server = stage.start("server")
     with stage.paused("server"):
-        database, path = server._outbox._database, server._outbox.path
+        database, path = server.outbox._database, server.outbox.path
         database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
         sound = path.read_bytes()
         path.write_bytes(sound[:4096] + b"\xff" * (len(sound) - 4096))
         database.execute("PRAGMA shrink_memory")
         with pytest.raises(BondworkError, match=r"outbox\.sqlite is damaged"):
-            server._try(server._outbox._flights)
+            server._try(server.outbox._flights)
         path.write_bytes(sound)
         database.execute("PRAGMA shrink_memory")
 

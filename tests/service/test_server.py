@@ -136,7 +136,7 @@ def test_a_passing_failure_of_the_host_costs_no_task(stage):
 def test_a_full_disk_costs_no_task_and_no_computation(stage):
     def limit_pages(pages):
         with server.lock:
-            server._database.execute(f"PRAGMA max_page_count = {pages}")
+            server.database.execute(f"PRAGMA max_page_count = {pages}")
 
     words = b" ".join(b"w%d" % n for n in range(20_000))
     works = [Work("wordfreq-v1", data, Limits()) for data in (words, words + b" more")]

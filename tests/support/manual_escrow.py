@@ -24,15 +24,18 @@ QUICK = replace(LOCAL_PACE, poll=0.002)
 
 class Watcher(Party):
     def __init__(self, wallet, escrow):
-        super().__init__(wallet, escrow)
+        super().__init__(wallet, escrow, duties=self)
         self.noted, self.endings, self.restored = [], [], 0
 
-    def _note(self, event, endings, found):
+    def note(self, event, endings, found):
         self.noted.append(event)
         self.endings += [ending.outcome for ending in endings]
 
-    def _restore(self):
+    def restore(self):
         self.restored += 1
+
+    def act(self):
+        pass
 
 
 class Scene:

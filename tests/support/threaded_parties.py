@@ -229,7 +229,8 @@ class ThreadedParties:
         """The party's answers, once it sees the tasks."""
         peer, works = self.peer(role, sender or sent[0].client), {one.id: one.work for one in sent}
         answers = until(lambda: peer.upload(works, self.files))
-        return [answers.get(one.id, "unanswered") for one in sent]
+        reasons = {task: refusal and refusal.reason for task, refusal in answers.items()}
+        return [reasons.get(one.id, "unanswered") for one in sent]
 
     def send(self, *works, **options):
         sent = self.submit(*works, **options)

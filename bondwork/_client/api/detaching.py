@@ -54,7 +54,7 @@ def _leave(session: Session, auditor: Peer, tasks: list[Task]) -> Counter[str]:
                 answered_at = clock.monotonic()
             else:
                 clock.sleep(_PAUSE_SECONDS)
-            reasons.update(filter(None, answers.values()))
+            reasons.update(refusal.reason for refusal in answers.values() if refusal)
             for task in answers:
                 del left[task]
     except BondworkError as error:

@@ -62,7 +62,7 @@ class Session:
     def wake(self) -> None:
         """Have the client, if it runs here, take its next turn now."""
         if self._client:
-            self._client.stop_waiting()
+            self._client.party.stop_waiting()
 
     def check(self) -> None:
         """Raise what has stopped the client, if anything has."""
@@ -143,9 +143,10 @@ class Session:
                     if self._client is None:
                         with suppress(Taken):
                             client = Client(self.wallet, self.escrow, self.peers, self._notify)
-                            self._client = stack.enter_context(client)
+                            stack.enter_context(client.party)
+                            self._client = client
                     if self._client:
-                        self._client.turn()
+                        self._client.party.turn()
                     else:
                         self._leaving.wait(_FOLLOWER_SECONDS)
         except BaseException as error:  # It is raised again in whoever waits.

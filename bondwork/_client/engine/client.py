@@ -27,7 +27,7 @@ from bondwork._client.planning.checks import gas_problem
 from bondwork._client.store.schema import SCHEMA
 from bondwork._client.store.store import Store
 from bondwork._client.store.task import State, Task
-from bondwork._party.party import Party, state_file
+from bondwork._party.party import Party
 from bondwork._protocol.events import Event, Log, Released, Submitted
 from bondwork._protocol.ledger import Ending
 
@@ -36,18 +36,18 @@ _RESEND_SECONDS = 30.0
 _SAY_SECONDS = 1.0
 
 
-class Client(Party):
+class Client:
     role = "client"
-    schema = SCHEMA
 
     def __init__(
         self, wallet: Wallet, escrow: Escrow, peers: Peers, turned: Callable[[], None]
     ) -> None:
         """`turned` is called after each turn."""
-        super().__init__(wallet, escrow)
+        self.party = party = Party(wallet, escrow, self.role, SCHEMA, self)
+        self.wallet, self.escrow, self.address = wallet, escrow, wallet.address
         self._turned = turned
-        self._store = store = Store(self._database, state_file(wallet, escrow, self.role))
-        self._requests = requests = Requests(store, peers, self._wake)
+        self._store = store = Store(party.database, party.path)
+        self._requests = requests = Requests(store, peers, party.wake)
         self._batches = Batches(store, escrow.domain, self.address)
         self._placing = Placing(store, requests, escrow.asset.format)
         self._inputs, self._outputs = (
@@ -64,13 +64,13 @@ class Client(Party):
         self._short_of_gas: tuple[str, float] | None = None
         self._said_at = 0.0
 
-    def _restore(self) -> None:
+    def restore(self) -> None:
         self._batches.forget()
         with self._store.transaction():
-            self._store.tasks.align(self.ledger.tasks.__contains__)
+            self._store.tasks.align(self.party.ledger.tasks.__contains__)
 
-    def _note(self, event: Event, endings: list[Ending], found: Log) -> None:
-        now = self.clock.now
+    def note(self, event: Event, endings: list[Ending], found: Log) -> None:
+        now = self.party.clock.now
         if isinstance(event, Submitted):
             self._batches.saw(event.batch)
         elif isinstance(event, Released):
@@ -81,8 +81,8 @@ class Client(Party):
                 is_to_blame = has_expired(ending, now) and task.batch in self._seen_in_time
                 self._placing.ended(task, ending.wage > 0, is_to_blame)
 
-    def _act(self) -> None:
-        ledger, now, store = self.ledger, self.clock.now, self._store
+    def act(self) -> None:
+        ledger, now, store = self.party.ledger, self.party.clock.now, self._store
         self._outputs.look_at(ledger, now)
         self._requests.collect()
         tasks = {id: task for id in ledger.tasks if (task := store.tasks.find(id))}
@@ -109,28 +109,28 @@ class Client(Party):
         drafts = self._batches.drafts()
         self._drafted_at = {d.id: self._drafted_at.get(d.id, 0.0) for d in drafts}
         open_tasks = Counter(str(t.server) for t in tasks.values() if t.state != State.REFUSED)
-        free = self.ledger.free[self.address]
+        free = self.party.ledger.free[self.address]
         for draft in drafts:
             open_tasks[draft.parties.server] += len(draft.tasks)
             free -= sum(task.lock for task in draft.tasks)
         busy = len(tasks) + sum(len(draft.tasks) for draft in drafts)
         for server, priced in self._placing.placements(open_tasks):
-            priced = priced[: self.gas_rules.most_submitted()]
+            priced = priced[: self.party.gas_rules.most_submitted()]
             affordable = sum(total <= free for total in accumulate(p.lock for _, p in priced))
             if not affordable:
                 self._short_of_money(Placement(server, priced), busy)
             elif self._has_gas(Placement(server, priced[:affordable]), busy) and (
-                created := self._batches.create(server, priced[:affordable], self.clock.now)
+                created := self._batches.create(server, priced[:affordable], self.party.clock.now)
             ):
                 self._drafted_at[created.id] = clock.monotonic()
-                self._send(created.action, partial(created.call, self.escrow))
+                self.party.send(created.action, partial(created.call, self.escrow))
                 free, busy = free - sum(t.lock for t in created.tasks), busy + len(created.tasks)
 
     def _short_of_money(self, placement: Placement, busy: int) -> None:
         if not busy:  # Otherwise money will come back.
             # At the latest block, since money may have come that is not yet confirmed.
             balance = self.escrow.balance(self.address)
-            self._woken = True
+            self.party.is_woken = True
             reason = f"the balance fell to {self.escrow.asset.format(balance)}"
             self._placing.give_up([(t, reason) for t, p in placement.priced if p.lock > balance])
 
@@ -140,7 +140,7 @@ class Client(Party):
         if not self._short_of_gas or clock.monotonic() > self._short_of_gas[1]:
             record = self._store.peers.record(placement.server)
             audited = 1.0 if record.caught else tasks[0].deal.challenged_share(tasks[0].items > 0)
-            problem = gas_problem(self.wallet, self.gas_rules, len(tasks), busy, audited)
+            problem = gas_problem(self.wallet, self.party.gas_rules, len(tasks), busy, audited)
             self._short_of_gas = (problem, clock.monotonic() + 2) if problem else None
         if not self._short_of_gas:
             self._placing.passed(_GAS)
@@ -154,36 +154,36 @@ class Client(Party):
 
     def _tend_draft(self, draft: Draft) -> None:
         """Send a batch again, or put its tasks back if it is stale or nobody wants it any more."""
-        if draft.action in self._outbox.in_flight:
+        if draft.action in self.party.outbox.in_flight:
             return
         jobs = list(filter(None, map(self._store.jobs.find, draft.jobs)))
         is_wanted = all(not job.stopped and self._store.is_alive(job.session) for job in jobs)
         is_fresh = clock.monotonic() - self._drafted_at.get(draft.id, 0.0) < _RESEND_SECONDS
-        if self.clock.now >= draft.terms.release_by + 1:
-            if self._is_history(draft.terms.release_by):
+        if self.party.clock.now >= draft.terms.release_by + 1:
+            if self.party.is_history(draft.terms.release_by):
                 self._batches.dissolve(draft)
         elif draft.was_seen or (is_wanted and is_fresh):
-            self._send(draft.action, partial(draft.call, self.escrow))
+            self.party.send(draft.action, partial(draft.call, self.escrow))
         # Dissolving forgets the secrets, so the escrow is asked as well as the ledger.
-        elif not self.escrow.view("pendingTasks", draft.id, self._head.number):
+        elif not self.escrow.view("pendingTasks", draft.id, self.party.head.number):
             self._batches.dissolve(draft)
 
     # Revealing
 
     def _servers_being_audited(self, tasks: Mapping[bytes, Task]) -> set[str]:
         """Those on which a verdict can be expected soon."""
-        ledger = self.ledger
+        ledger = self.party.ledger
         self._revealing = {id: r for id, r in self._revealing.items() if id in ledger.releases}
         revealed = {ledger.releases[id].parties.server for id, r in self._revealing.items() if r}
         return revealed | {
             opened.parties.server
             for id, opened in ledger.audits.items()
             if id in tasks
-            and reveal.is_worth_awaiting(opened, tasks[id].deal.audit_window, self.clock.now)
+            and reveal.is_worth_awaiting(opened, tasks[id].deal.audit_window, self.party.clock.now)
         }
 
     def _reveal(self, tasks: Mapping[bytes, Task], audited: set[str]) -> None:
-        now, releases = self.clock.now, self.ledger.releases
+        now, releases = self.party.clock.now, self.party.ledger.releases
         self._wait_until = {
             released.id: self._wait_until.get(released.id) or reveal.patience(released, now)
             for released in releases.values()
@@ -195,8 +195,10 @@ class Client(Party):
             released = releases[id]
             claims, server = released.release.claims, released.parties.server
             own = {claim.task: tasks[claim.task] for claim in claims if claim.task in tasks}
-            depth = self._head.number - (self.ledger.tasks[claims[0].task].released_in or 0)
-            if _action(released) in self._outbox.in_flight or not reveal.is_deep_enough(
+            depth = self.party.head.number - (
+                self.party.ledger.tasks[claims[0].task].released_in or 0
+            )
+            if _action(released) in self.party.outbox.in_flight or not reveal.is_deep_enough(
                 own.values(), depth, self.wallet.pace.confirmations
             ):
                 continue
@@ -214,7 +216,7 @@ class Client(Party):
         for server, candidates in of_new_servers.items():
             due += reveal.first_to_reveal(candidates, server in audited)
         for id in due:
-            self._send(_action(releases[id]), partial(self._reveal_call, releases[id], tasks))
+            self.party.send(_action(releases[id]), partial(self._reveal_call, releases[id], tasks))
 
     def _challenges(self, released: Released, tasks: Mapping[bytes, Task]) -> int:
         record = self._store.peers.record(released.parties.server)
@@ -243,7 +245,7 @@ class Client(Party):
 
     def _move_ended_tasks_on(self, audited: set[str]) -> list[Task]:
         """Returns those that are still owed something."""
-        store, now = self._store, self.clock.now
+        store, now = self._store, self.party.clock.now
         ended = store.tasks.in_state(State.OWED, State.HELD)
         held = [task for task in ended if task.state == State.HELD]
         freed = [task for task in held if not task.doubtful and task.server not in audited]
@@ -270,7 +272,7 @@ class Client(Party):
         self._said_at, text = clock.monotonic(), None
         if held_up := self._placing.held_up:
             text = f"a chance to submit, until {moment(int(held_up[1]))} ({held_up[0]})"
-        elif found := waits(self.ledger, self.address):
+        elif found := waits(self.party.ledger, self.address):
             state = self._inputs.states.get(found[0].task)
             reason = self._requests.troubles.get(found[0].party) or (state and state.reason)
             text = found[0].text + (f" ({reason})" if reason else "")

@@ -83,10 +83,9 @@ class Inputs:
         with store.transaction():
             for id in ids:
                 if (task := store.tasks.find(id)) and task.state == State.OWED and not task.report:
-                    state = (states or {}).get(id)
-                    reason = state.reason if state and state.stage == "refused" else None
+                    refusal = (state := (states or {}).get(id)) and state.refusal
                     error = self._unsendable["server"].get(id) or (
-                        reason and self._refusal(task, reason)
+                        self._refusal(task, refusal) if refusal else None
                     )
                     task = store.tasks.change(
                         task, report=settling_rules.NOTHING_LEARNT, error=error
@@ -118,7 +117,9 @@ class Inputs:
         warn(f"an input cannot be sent: {reason}")
         self._unsendable[role][task] = f"its input cannot be sent: {reason}"
 
-    def _answered(self, role: str, answers: Mapping[bytes, str | BondworkError | None]) -> bool:
+    def _answered(
+        self, role: str, answers: Mapping[bytes, messages.Refusal | BondworkError | None]
+    ) -> bool:
         with self._store.transaction():
             for id, answer in answers.items():
                 if isinstance(answer, BondworkError):
@@ -126,7 +127,7 @@ class Inputs:
                 elif role == "auditor":
                     self._at_auditor.add(id)
                     if answer:
-                        warn(f"the auditor refused a task: {answer}")
+                        warn(f"the auditor refused a task: {answer.reason}")
                 elif answer:
                     self._refused(id, answer)
                 else:
@@ -157,10 +158,10 @@ class Inputs:
         if news := {id: s for id, s in states.items() if s.stage in ("missing", "refused")}:
             with self._store.transaction():
                 for id, state in news.items():
-                    if state.stage == "missing":
-                        self._move(id, State.DELIVERED, State.SUBMITTED)
+                    if refusal := state.refusal:
+                        self._refused(id, refusal)
                     else:
-                        self._refused(id, state.reason or "it gave no reason")
+                        self._move(id, State.DELIVERED, State.SUBMITTED)
 
     def _cancel(self, contact: Contact, ids: list[bytes]) -> None:
         def agreed(refunded: set[bytes]) -> bool:
@@ -175,17 +176,17 @@ class Inputs:
         if ids:
             self._requests.run("cancel", "server", contact, lambda peer: peer.cancel(ids), agreed)
 
-    def _refused(self, id: bytes, reason: str) -> None:
+    def _refused(self, id: bytes, refusal: messages.Refusal) -> None:
         if (task := self._store.tasks.find(id)) and task.state in _UNREFUSED:
-            self._store.tasks.change(task, State.REFUSED, error=self._refusal(task, reason))
+            self._store.tasks.change(task, State.REFUSED, error=self._refusal(task, refusal))
         self._store.tasks.forget(id)
 
-    def _refusal(self, task: Task, reason: str) -> str:
-        if reason.startswith(messages.TOO_BUSY):
+    def _refusal(self, task: Task, refusal: messages.Refusal) -> str:
+        if refusal.code == messages.BUSY:
             self._too_busy(str(task.server))
         elif not (job := self._store.jobs.find(task.job)) or not job.stopped:
-            warn(f"the server refused tasks, which are refunded: {reason}")
-        return settling_rules.REFUSAL + printable(reason)
+            warn(f"the server refused tasks, which are refunded: {refusal.reason}")
+        return settling_rules.REFUSAL + printable(refusal.reason)
 
     def _move(self, id: bytes, before: State, after: State, **columns: object) -> None:
         if (task := self._store.tasks.find(id)) and task.state == before:
@@ -195,7 +196,7 @@ class Inputs:
 
 def _upload(
     works: dict[bytes, AnyWork], files: BlobFolder, peer: Peer
-) -> Mapping[bytes, str | BondworkError | None]:
+) -> Mapping[bytes, messages.Refusal | BondworkError | None]:
     """A task that can never be sent gets the error for an answer, so that the others go on."""
     try:
         return peer.upload(works, files)
