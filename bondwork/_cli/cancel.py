@@ -10,7 +10,7 @@ from bondwork._base.text import counted
 from bondwork._cli.options import NODE, SENDING, add_json, add_settings, print_json, settings_from
 from bondwork._client.api.cancelling import cancel_job
 from bondwork._client.api.session import Session
-from bondwork._client.store.task import UNFINISHED, State
+from bondwork._client.store.attempt import UNFINISHED, State
 from bondwork._config.connect import connect
 
 EXAMPLE = "bondwork cancel 3f9a1c07be52"

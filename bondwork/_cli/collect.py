@@ -13,10 +13,10 @@ from bondwork._base.text import counted, printable, table
 from bondwork._cli.job_lines import prepare_output
 from bondwork._cli.options import print_json
 from bondwork._client.api import notices, summary
-from bondwork._client.api.item_results import Outcome
 from bondwork._client.api.session import Session
+from bondwork._client.api.unpacking import Outcome
 from bondwork._client.results import Receipt, Result, TaskFailed
-from bondwork._client.store.task import State, Task
+from bondwork._client.store.attempt import Attempt, State
 from bondwork._programs.output_files import remove_output, write_output
 from bondwork._programs.outputs import error_of, succeeded
 from bondwork._work.spec import Output, carries_data
@@ -117,14 +117,14 @@ class _Writer:
                 self._reports[task.number] = list(self._write(task))
         return has_ended
 
-    def reports(self, task: Task) -> Iterator[_Report]:
+    def reports(self, task: Attempt) -> Iterator[_Report]:
         known = None if task.number in self.unwritten else self._reports.get(task.number)
         found = known or self._write(task)
         for report in found:
             is_audited = report.receipt and report.receipt.audited
             yield report._replace(doubtful=bool(task.doubtful) and not is_audited)
 
-    def _write(self, task: Task) -> Iterator[_Report]:
+    def _write(self, task: Attempt) -> Iterator[_Report]:
         may_have_files = self._jobs.may_make_files(task)
         self.unwritten.discard(task.number)
         tries = map(self._jobs.outcomes, (task, *self._jobs.doubted_before(task)))

@@ -31,7 +31,7 @@ from bondwork._client.api.resuming import apply_settings
 from bondwork._client.api.session import Session
 from bondwork._client.planning.checks import require_parties_gas
 from bondwork._client.planning.plan import Wishes, plan_job
-from bondwork._client.store.task import State
+from bondwork._client.store.attempt import State
 from bondwork._config.client import CLIENT_SETTINGS
 from bondwork._config.connect import connect
 from bondwork._config.programs import PROGRAM_SETTINGS

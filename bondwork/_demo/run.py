@@ -15,7 +15,7 @@ from bondwork._client.api import notices
 from bondwork._client.api.session import Session
 from bondwork._client.planning.plan import Wishes, plan_job
 from bondwork._client.results import Receipt, Result
-from bondwork._client.store.task import State
+from bondwork._client.store.attempt import State
 from bondwork._config.settings import Settings
 from bondwork._demo.cheating import Faked, cheating
 from bondwork._demo.report import PartyRow, Report, TaskRow

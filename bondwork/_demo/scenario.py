@@ -13,7 +13,7 @@ from bondwork._base.limits import MAX_ITEMS, MAX_TASKS, least_budget
 from bondwork._base.policies import Policy, Release, make_policy, plan_exact
 from bondwork._chain.escrow import Asset
 from bondwork._client.planning.plan import Group
-from bondwork._client.store.task import Price
+from bondwork._client.store.attempt import Price
 from bondwork._protocol.offers import BundleTerms, Tariff
 from bondwork._protocol.outline import Outline
 from bondwork._sandbox.execute import measure_fuel

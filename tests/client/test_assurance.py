@@ -6,11 +6,11 @@ import random
 
 import pytest
 
-from bondwork._client.api import item_results, saving
+from bondwork._client.api import saving, unpacking
 from bondwork._client.api.summary import summarise
 from bondwork._client.planning import assurance
 from bondwork._client.planning.plan import Wishes, plan_job
-from bondwork._client.store.task import State
+from bondwork._client.store.attempt import State
 from bondwork._work.spec import OK, Output
 from tests.support import client_parts
 
@@ -166,6 +166,6 @@ def test_a_sample_that_leaves_few_out_still_gives_a_bound(tries, bound):
 def test_the_audited_items_of_a_doubtful_bundle_are_not_doubtful():
     report = json.dumps({"sample": [0, 3]})
     bundle = done("matched", items=4, sample=2, report=report, doubtful=True)
-    results = item_results.results(bundle, iter([Output(OK, b"").encode()] * 4))
+    results = unpacking.results(bundle, iter([Output(OK, b"").encode()] * 4))
     assert [result.doubtful for result in results] == [False, True, True, False]
     assert summarise([bundle], str).doubtful == 2

@@ -8,7 +8,7 @@ from bondwork._client.engine import settling
 from bondwork._client.engine.batching import Batches
 from bondwork._client.engine.settling_rules import REFUSAL
 from bondwork._client.planning.plan import Wishes, plan_job
-from bondwork._client.store.task import State
+from bondwork._client.store.attempt import State
 from bondwork._protocol import structs
 from bondwork._protocol.events import Released, Submitted
 from bondwork._protocol.ledger import Ending, Entry

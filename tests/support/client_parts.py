@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from bondwork._client.planning.plan import Group
 from bondwork._client.planning.quote import Quote
+from bondwork._client.store.attempt import Attempt, State
 from bondwork._client.store.deal import Deal
-from bondwork._client.store.task import State, Task
 from bondwork._party.peer import Contact
 from bondwork._protocol.offers import BundleTerms, Offer, Staking, Storage, Tariff
 from bondwork._work.spec import Limits
@@ -44,9 +44,9 @@ def group(inputs, fuel=LIMITS.fuel, budget=None):
 
 
 def task(**fields):
-    usual = dict.fromkeys(Task._fields) | {
+    usual = dict.fromkeys(Attempt._fields) | {
         **{"number": 1, "job": "job", "position": 0, "items": 0, "sample": 0, "tries": 1},
         **{"avoided": "", "state": State.DELIVERED, "server": A, "doubtful": False},
         **{"id": bytes(32), "secret": bytes(32), "deal": deal()},
     }
-    return Task(**usual | fields)
+    return Attempt(**usual | fields)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from bondwork._base.errors import BondworkError
 from bondwork._client.api.session import Session
 from bondwork._client.engine.requests import contact_of
-from bondwork._client.store.task import UNFINISHED, State
+from bondwork._client.store.attempt import UNFINISHED, State
 
 _ANSWER_SECONDS = 3.0
 

@@ -9,7 +9,7 @@ from bondwork._base.log import warn
 from bondwork._base.text import counted
 from bondwork._client.api.session import Session
 from bondwork._client.engine.delivering import by_contact
-from bondwork._client.store.task import ON_CHAIN, Task
+from bondwork._client.store.attempt import ON_CHAIN, Attempt
 from bondwork._party.peer import Peer
 from bondwork._protocol.bundles import AnyWork
 
@@ -29,7 +29,7 @@ def leave_inputs_with_auditor(session: Session, jobs: Sequence[str]) -> None:
             )
 
 
-def _leave(session: Session, auditor: Peer, tasks: list[Task]) -> Counter[str]:
+def _leave(session: Session, auditor: Peer, tasks: list[Attempt]) -> Counter[str]:
     """Returns why it did not keep some."""
     left, reasons = {task.id: task for task in tasks}, Counter[str]()
     reason, answered_at = "it did not answer for them", clock.monotonic()

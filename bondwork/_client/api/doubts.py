@@ -8,7 +8,7 @@ from dataclasses import replace
 from bondwork._base.text import counted
 from bondwork._client.api.jobs import Jobs
 from bondwork._client.results import Doubt, DoubtfulResults, Result
-from bondwork._client.store.task import State, Task
+from bondwork._client.store.attempt import Attempt, State
 
 
 class Doubts:
@@ -21,7 +21,7 @@ class Doubts:
         self.reached: dict[str, int] = {}
         """For each `map` that is not read to its end, the index of the last result given."""
 
-    def handing_out(self, tasks: Iterable[Task]) -> None:
+    def handing_out(self, tasks: Iterable[Attempt]) -> None:
         """The program is about to get their results, and must hear if those become doubtful."""
         self._handed_out.extend(task.number for task in tasks if not task.is_fully_audited)
 
@@ -42,7 +42,7 @@ class Doubts:
             doubts,
         )
 
-    def _doubts(self, task: Task) -> Iterator[Doubt]:
+    def _doubts(self, task: Attempt) -> Iterator[Doubt]:
         with self._jobs.reading() as store:
             (latest,) = store.tasks.from_position(task.job, task.position, limit=1)
         again: Iterable[object] = [None] * task.size

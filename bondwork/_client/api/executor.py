@@ -26,7 +26,7 @@ from bondwork._client.engine.peers import OFFER_SECONDS
 from bondwork._client.planning.checks import require_parties_gas
 from bondwork._client.planning.plan import Group, Wishes, plan_job
 from bondwork._client.results import Result, TaskFailed
-from bondwork._client.store.task import Task
+from bondwork._client.store.attempt import Attempt
 from bondwork._config.connect import connect
 from bondwork._config.keys import account_from_key
 from bondwork._config.programs import PROGRAM_SETTINGS
@@ -230,7 +230,7 @@ class Executor:
         session, jobs = self._session, self._session.jobs
         for page in session.in_order(job):
             # What the caller never takes stays for `bondwork submit --resume`.
-            taken: list[Task] = []
+            taken: list[Attempt] = []
             # Before the first is yielded: the caller may stop anywhere, and never come back here.
             self._doubts.handing_out(page)
             try:

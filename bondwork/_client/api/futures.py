@@ -10,7 +10,7 @@ from bondwork._client.api.cancelling import cancel_task
 from bondwork._client.api.doubts import Doubts
 from bondwork._client.api.session import Session
 from bondwork._client.results import Result, TaskFailed
-from bondwork._client.store.task import State, Task
+from bondwork._client.store.attempt import Attempt, State
 
 
 class _TaskFuture(Future[Result]):
@@ -76,7 +76,7 @@ class Futures:
                 with suppress(InvalidStateError):
                     future.set_exception(error)
 
-    def _end(self, tasks: list[Task]) -> None:
+    def _end(self, tasks: list[Attempt]) -> None:
         jobs = self._session.jobs
         # What a cancelled future's server did after all stays for `bondwork submit --resume`.
         wanted = [t for t in tasks if not (t.output and self._open[t.job].cancelled())]

@@ -16,15 +16,15 @@ from bondwork._base.disk.locks import try_lock
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import warn
 from bondwork._chain.wallet import disk_trouble
-from bondwork._client.api import item_results, saving
-from bondwork._client.api.item_results import Outcome
+from bondwork._client.api import saving, unpacking
+from bondwork._client.api.unpacking import Outcome
 from bondwork._client.engine import settling
 from bondwork._client.planning.plan import Plan
+from bondwork._client.store.attempt import FINISHED, Attempt, State
 from bondwork._client.store.deal import Deal
 from bondwork._client.store.job_table import Job
 from bondwork._client.store.schema import SCHEMA
 from bondwork._client.store.store import Store
-from bondwork._client.store.task import FINISHED, State, Task
 from bondwork._party.peer import Contact
 from bondwork._protocol import bundles
 from bondwork._store.database import open_database
@@ -174,12 +174,12 @@ class Jobs:
         with self.reading() as store:
             return bool(store.tasks.unfinished_jobs(self.session, limit=1))
 
-    def finished_after(self, turn: int) -> list[Task]:
+    def finished_after(self, turn: int) -> list[Attempt]:
         """Some of this session's tasks that finished after `turn`, in that order."""
         with self.reading() as store:
             return store.tasks.finished_after(turn, self.session)
 
-    def finished_from(self, job: str, position: int) -> list[Task]:
+    def finished_from(self, job: str, position: int) -> list[Attempt]:
         """Some of the job's tasks from `position` on, up to the first unfinished one."""
         with self.reading() as store:
             first = store.tasks.from_position(job, position, limit=1)
@@ -188,10 +188,10 @@ class Jobs:
             tasks = store.tasks.from_position(job, position)
         return list(takewhile(lambda task: task.state in FINISHED, tasks))
 
-    def every_try(self, jobs: Iterable[str]) -> Iterator[Task]:
+    def every_try(self, jobs: Iterable[str]) -> Iterator[Attempt]:
         return chain.from_iterable(map(self._every_try, jobs))
 
-    def _every_try(self, job: str) -> Iterator[Task]:
+    def _every_try(self, job: str) -> Iterator[Attempt]:
         after = None
         while True:
             with self.reading() as store:
@@ -203,19 +203,19 @@ class Jobs:
 
     # Results
 
-    def outcomes(self, task: Task) -> Iterator[Outcome]:
+    def outcomes(self, task: Attempt) -> Iterator[Outcome]:
         """One for each input that a task stands for, as it was when it finished."""
         if task.output is None:
-            return item_results.failures(task)
+            return unpacking.failures(task)
         if task.items:
-            return item_results.of_bundle(task, self.files)
+            return unpacking.of_bundle(task, self.files)
         try:
             with self.reading() as store:
-                return item_results.results(task, iter([store.works.get(task.output)]))
+                return unpacking.results(task, iter([store.works.get(task.output)]))
         except DamagedBlob as error:
-            return item_results.failures(task, str(error))
+            return unpacking.failures(task, str(error))
 
-    def names(self, task: Task) -> list[str]:
+    def names(self, task: Attempt) -> list[str]:
         """Where each of its outputs belongs. A job that a program started names no places."""
         with self.reading() as store:
             saved = store.tasks.names(task)
@@ -223,22 +223,22 @@ class Jobs:
             return [f"{task.job}-{task.position + item}.out" for item in range(task.size)]
         return list(map(os.fsdecode, bundles.unpack(saved) if task.items else [saved]))
 
-    def may_make_files(self, task: Task) -> bool:
+    def may_make_files(self, task: Attempt) -> bool:
         """Only a program of version 2 can, and only its folder for them was checked to be free."""
         with self.reading() as store:
             return store.works.version(task.work) > 1
 
-    def doubted_before(self, task: Task) -> list[Task]:
+    def doubted_before(self, task: Attempt) -> list[Attempt]:
         """The earlier tries whose doubtful outputs this one replaces."""
         with self.reading() as store:
             return store.tasks.doubted_before(task) if task.fallback else []
 
-    def with_doubt(self, task: Task) -> Task:
+    def with_doubt(self, task: Attempt) -> Attempt:
         """A finished task, marked if it has become doubtful since it was read."""
         with self.reading() as store:
             return task._replace(doubtful=True) if store.tasks.is_doubtful(task) else task
 
-    def collected(self, tasks: Sequence[Task]) -> None:
+    def collected(self, tasks: Sequence[Attempt]) -> None:
         """Their results are safe elsewhere, so their data may go after a while."""
         try:
             if tasks:

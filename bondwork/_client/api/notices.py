@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from bondwork._base.text import counted
 from bondwork._client.planning.plan import Group, Plan, bundled
 from bondwork._client.planning.quote import Quote
-from bondwork._client.store.task import FINISHED, State
+from bondwork._client.store.attempt import FINISHED, State
 
 _LARGE_JOB = 500
 _USUAL_BUNDLE = 10_000

@@ -3,7 +3,7 @@
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import warn
 from bondwork._client.api.session import Session
-from bondwork._client.store.task import UNFINISHED, State
+from bondwork._client.store.attempt import UNFINISHED, State
 from bondwork._config.settings import Settings
 
 

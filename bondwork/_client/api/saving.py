@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import groupby, islice
 
 from bondwork._client.planning.plan import Part, Plan
-from bondwork._client.store.task_table import NewTask
+from bondwork._client.store.attempt_table import NewAttempt
 from bondwork._protocol import bundles, merkle
 from bondwork._protocol.bundles import AnyWork, Bundle, Items
 from bondwork._work.blobs import BlobFolder
@@ -16,9 +16,9 @@ _PAGE = 128
 _PAGE_BYTES = 16 * MIB
 
 
-def pages(job: str, plan: Plan, files: BlobFolder) -> Iterator[list[tuple[AnyWork, NewTask]]]:
+def pages(job: str, plan: Plan, files: BlobFolder) -> Iterator[list[tuple[AnyWork, NewAttempt]]]:
     """In pages, so that a slow source of inputs never keeps the client from the database."""
-    page: list[tuple[AnyWork, NewTask]] = []
+    page: list[tuple[AnyWork, NewAttempt]] = []
     size = 0
     for work, task in _tasks(job, plan, files):
         page.append((work, task))
@@ -35,7 +35,7 @@ def secret_sample(plan: Plan) -> set[int]:
     return set(secrets.SystemRandom().sample(range(plan.tasks - plan.bundles), plan.sample))
 
 
-def _tasks(job: str, plan: Plan, files: BlobFolder) -> Iterator[tuple[AnyWork, NewTask]]:
+def _tasks(job: str, plan: Plan, files: BlobFolder) -> Iterator[tuple[AnyWork, NewAttempt]]:
     sample = secret_sample(plan)
     position = plain = 0
     for _, run in groupby(plan.parts, key=lambda part: id(part.group)):
@@ -56,7 +56,7 @@ def _tasks(job: str, plan: Plan, files: BlobFolder) -> Iterator[tuple[AnyWork, N
                 digest = work.digest()
                 yield (
                     work,
-                    NewTask(job, position, items, sampled, digest, part.budget, part.most, name),
+                    NewAttempt(job, position, items, sampled, digest, part.budget, part.most, name),
                 )
                 position += items or 1
 

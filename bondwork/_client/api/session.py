@@ -23,8 +23,8 @@ from bondwork._client.engine.peers import Peers
 from bondwork._client.planning.checks import gas_problem
 from bondwork._client.planning.plan import Plan
 from bondwork._client.planning.spread import MAX_OPEN_TASKS
+from bondwork._client.store.attempt import Attempt
 from bondwork._client.store.deal import Deal
-from bondwork._client.store.task import Task
 from bondwork._party.party import Taken, state_file
 
 Found = TypeVar("Found")
@@ -115,7 +115,7 @@ class Session:
             with self._turned:
                 self._turned.wait(_FOLLOWER_SECONDS)
 
-    def in_order(self, job: str) -> Iterator[list[Task]]:
+    def in_order(self, job: str) -> Iterator[list[Attempt]]:
         """The job's tasks in pages, in the order of adding, each once it has finished."""
         total, position = self.jobs.counts([job]).total(), 0
         while position < total:

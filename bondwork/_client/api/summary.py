@@ -9,7 +9,7 @@ from typing import NamedTuple
 from bondwork._base.text import counted
 from bondwork._client.planning import assurance
 from bondwork._client.results import Receipt
-from bondwork._client.store.task import State, Task
+from bondwork._client.store.attempt import Attempt, State
 from bondwork._protocol.bundles import CONFIDENCE
 
 
@@ -61,7 +61,7 @@ def as_json(summary: Summary) -> dict[str, object]:
     return {name: value for name, value in vars(summary).items() if not name.startswith("_")}
 
 
-def summarise(tries: Iterable[Task], show: Callable[[int], str]) -> Summary:
+def summarise(tries: Iterable[Attempt], show: Callable[[int], str]) -> Summary:
     """`tries` are all the rows of one or more jobs, each job's by position and then by age."""
     total, evidence = Counter[str](), _Evidence()
     for task in tries:
@@ -110,7 +110,7 @@ class _Evidence:
         """The pools with a sampled task that got no verdict. Those may be just the wrong ones."""
         self._auditor_was_silent = False
 
-    def add(self, task: Task, receipt: Receipt) -> None:
+    def add(self, task: Attempt, receipt: Receipt) -> None:
         pool = task.job, self._redone[task.job, task.position]
         if receipt.outcome in ("void", "lapsed"):
             self._auditor_was_silent = True

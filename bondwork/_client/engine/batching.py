@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from bondwork._chain.escrow import Call, Escrow
 from bondwork._client.engine import settling
+from bondwork._client.store.attempt import Attempt, Price, State
 from bondwork._client.store.store import Store
-from bondwork._client.store.task import Price, State, Task
 from bondwork._protocol import structs
 
 
@@ -46,7 +46,9 @@ class Batches:
     def forget(self) -> None:
         self._drafts = None
 
-    def create(self, server: str, priced: Sequence[tuple[Task, Price]], now: float) -> Draft | None:
+    def create(
+        self, server: str, priced: Sequence[tuple[Attempt, Price]], now: float
+    ) -> Draft | None:
         """None if a task was cancelled meanwhile."""
         store, deal = self._store, priced[0][0].deal
         priced = sorted(priced, key=lambda pair: pair[0].number)

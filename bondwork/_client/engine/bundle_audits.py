@@ -11,8 +11,8 @@ from bondwork._base.text import printable
 from bondwork._client.engine import settling, settling_rules
 from bondwork._client.engine.requests import Requests
 from bondwork._client.engine.reveal import commits_to
+from bondwork._client.store.attempt import Attempt, State
 from bondwork._client.store.store import Store
-from bondwork._client.store.task import State, Task
 from bondwork._party.peer import Peer
 from bondwork._protocol import bundles, messages
 from bondwork._protocol.bundles import AnyWork, Bundle, Report
@@ -34,7 +34,7 @@ class BundleAudits:
         self._now = 0.0
 
     def tend(
-        self, ledger: Ledger, tasks: Mapping[bytes, Task], owed: list[Task], now: float
+        self, ledger: Ledger, tasks: Mapping[bytes, Attempt], owed: list[Attempt], now: float
     ) -> None:
         self._now = now
         audited = [tasks[task] for task in ledger.audits if task in tasks and tasks[task].items]
@@ -50,7 +50,7 @@ class BundleAudits:
                 ask, done = partial(Peer.report, task=task.id), partial(self._reported, task.id)
                 self._requests.run(("report", task.id), "auditor", task.deal.auditor, ask, done)
 
-    def _take_part(self, task: Task, commitment: bytes) -> None:
+    def _take_part(self, task: Attempt, commitment: bytes) -> None:
         topic = "audit", task.id
         if not self._requests.is_free(topic, "auditor", task.deal.auditor):
             return
@@ -85,12 +85,12 @@ class BundleAudits:
         return True
 
 
-def _times(known: Mapping[bytes, float], tasks: Iterable[Task]) -> dict[bytes, float]:
+def _times(known: Mapping[bytes, float], tasks: Iterable[Attempt]) -> dict[bytes, float]:
     return {task.id: known.get(task.id) or clock.monotonic() for task in tasks}
 
 
 def _answer(
-    task: Task, has_outputs: bool, bundle: AnyWork | None, files: BlobFolder, peer: Peer
+    task: Attempt, has_outputs: bool, bundle: AnyWork | None, files: BlobFolder, peer: Peer
 ) -> bool:
     """Say whether the outputs are here and, given the `bundle`, bring what the auditor lacks."""
     needs = peer.audit(messages.Evidence(task.id, has_outputs))

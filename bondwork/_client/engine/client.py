@@ -24,9 +24,9 @@ from bondwork._client.engine.requests import Requests
 from bondwork._client.engine.settling_rules import has_expired
 from bondwork._client.engine.waits import waits
 from bondwork._client.planning.checks import gas_problem
+from bondwork._client.store.attempt import Attempt, State
 from bondwork._client.store.schema import SCHEMA
 from bondwork._client.store.store import Store
-from bondwork._client.store.task import State, Task
 from bondwork._party.party import Party
 from bondwork._protocol.events import Event, Log, Released, Submitted
 from bondwork._protocol.ledger import Ending
@@ -103,7 +103,7 @@ class Client:
 
     # Submitting
 
-    def _submit(self, tasks: Mapping[bytes, Task]) -> None:
+    def _submit(self, tasks: Mapping[bytes, Attempt]) -> None:
         for draft in self._batches.drafts():
             self._tend_draft(draft)
         drafts = self._batches.drafts()
@@ -170,7 +170,7 @@ class Client:
 
     # Revealing
 
-    def _servers_being_audited(self, tasks: Mapping[bytes, Task]) -> set[str]:
+    def _servers_being_audited(self, tasks: Mapping[bytes, Attempt]) -> set[str]:
         """Those on which a verdict can be expected soon."""
         ledger = self.party.ledger
         self._revealing = {id: r for id, r in self._revealing.items() if id in ledger.releases}
@@ -182,7 +182,7 @@ class Client:
             and reveal.is_worth_awaiting(opened, tasks[id].deal.audit_window, self.party.clock.now)
         }
 
-    def _reveal(self, tasks: Mapping[bytes, Task], audited: set[str]) -> None:
+    def _reveal(self, tasks: Mapping[bytes, Attempt], audited: set[str]) -> None:
         now, releases = self.party.clock.now, self.party.ledger.releases
         self._wait_until = {
             released.id: self._wait_until.get(released.id) or reveal.patience(released, now)
@@ -218,15 +218,15 @@ class Client:
         for id in due:
             self.party.send(_action(releases[id]), partial(self._reveal_call, releases[id], tasks))
 
-    def _challenges(self, released: Released, tasks: Mapping[bytes, Task]) -> int:
+    def _challenges(self, released: Released, tasks: Mapping[bytes, Attempt]) -> int:
         record = self._store.peers.record(released.parties.server)
         return reveal.unsound(released, tasks) | reveal.chosen(released, tasks, record)
 
-    def _audits_of(self, released: Released, tasks: Mapping[bytes, Task]) -> int:
+    def _audits_of(self, released: Released, tasks: Mapping[bytes, Attempt]) -> int:
         secrets = [tasks[task].secret for task in reveal.leaders(released)]
         return reveal.drawn(released, secrets) | self._challenges(released, tasks)
 
-    def _reveal_call(self, released: Released, tasks: Mapping[bytes, Task]) -> Call:
+    def _reveal_call(self, released: Released, tasks: Mapping[bytes, Attempt]) -> Call:
         leaders = [tasks[task] for task in reveal.leaders(released) if task in tasks]
         if len(leaders) < len(released.release.lots):
             raise BondworkError("its secrets are not in this state folder")
@@ -243,7 +243,7 @@ class Client:
 
     # After the chain
 
-    def _move_ended_tasks_on(self, audited: set[str]) -> list[Task]:
+    def _move_ended_tasks_on(self, audited: set[str]) -> list[Attempt]:
         """Returns those that are still owed something."""
         store, now = self._store, self.party.clock.now
         ended = store.tasks.in_state(State.OWED, State.HELD)
@@ -266,7 +266,7 @@ class Client:
                     settling.advance(store, task, now)
         return store.tasks.in_state(State.OWED) if overdue else owed
 
-    def _say_what_waits(self, owed: list[Task]) -> None:
+    def _say_what_waits(self, owed: list[Attempt]) -> None:
         if clock.monotonic() - self._said_at < _SAY_SECONDS:
             return
         self._said_at, text = clock.monotonic(), None

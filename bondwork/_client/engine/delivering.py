@@ -9,8 +9,8 @@ from bondwork._base.log import warn
 from bondwork._base.text import printable
 from bondwork._client.engine import settling, settling_rules
 from bondwork._client.engine.requests import Requests, contact_of
+from bondwork._client.store.attempt import ON_CHAIN, Attempt, State
 from bondwork._client.store.store import Store
-from bondwork._client.store.task import ON_CHAIN, State, Task
 from bondwork._party.peer import Contact, Peer, TooLarge
 from bondwork._protocol import messages
 from bondwork._protocol.bundles import AnyWork
@@ -24,8 +24,8 @@ _BLIND_SECONDS = 300.0
 """How often to send inputs again to a party that is too old to say whether it still has them."""
 
 
-def by_contact(role: str, tasks: Iterable[Task]) -> dict[Contact, list[Task]]:
-    groups: dict[Contact, list[Task]] = {}
+def by_contact(role: str, tasks: Iterable[Attempt]) -> dict[Contact, list[Attempt]]:
+    groups: dict[Contact, list[Attempt]] = {}
     for task in tasks:
         groups.setdefault(contact_of(task, role), []).append(task)
     return groups
@@ -42,7 +42,7 @@ class Inputs:
         self.states: dict[bytes, messages.State] = {}
         """What the server last said of each task that has no output here."""
 
-    def tend(self, ledger: Ledger, tasks: Mapping[bytes, Task]) -> None:
+    def tend(self, ledger: Ledger, tasks: Mapping[bytes, Attempt]) -> None:
         """`tasks` are the client's open ones."""
         self._at_auditor &= ledger.audits.keys()
         for role, known in self._unsendable.items():
@@ -62,7 +62,7 @@ class Inputs:
             self._upload("auditor", contact, [t for t in own if t.id not in self._at_auditor])
             self._ask_states("auditor", contact, [t for t in own if t.id in self._at_auditor])
 
-    def ask_why(self, owed: Iterable[Task], now: float) -> None:
+    def ask_why(self, owed: Iterable[Attempt], now: float) -> None:
         """Ask once, and not for long, why the server refunded those of these that it did."""
         tasks = [
             t for t in owed if (receipt := t.ending) and settling_rules.lacks_reason(t, receipt)
@@ -94,18 +94,18 @@ class Inputs:
                 store.tasks.forget(id)
         return True
 
-    def _awaits(self, task: Task, ledger: Ledger) -> bool:
+    def _awaits(self, task: Attempt, ledger: Ledger) -> bool:
         """Whether the server has more to do. It must answer for a bundle until the verdict."""
         return task.output is None or (task.items > 0 and task.id in ledger.audits)
 
-    def _upload(self, role: str, contact: Contact, tasks: list[Task]) -> None:
+    def _upload(self, role: str, contact: Contact, tasks: list[Attempt]) -> None:
         if not tasks or not self._requests.is_free("upload", role, contact):
             return
         if works := self._requests.peers.get(role, contact).pack(self._load(role, tasks)):
             ask = partial(_upload, works, self._store.works.files)
             self._requests.run("upload", role, contact, ask, partial(self._answered, role))
 
-    def _load(self, role: str, tasks: Iterable[Task]) -> Iterator[tuple[bytes, AnyWork]]:
+    def _load(self, role: str, tasks: Iterable[Attempt]) -> Iterator[tuple[bytes, AnyWork]]:
         for task in tasks:
             try:
                 if task.id not in self._unsendable[role]:
@@ -134,7 +134,7 @@ class Inputs:
                     self._move(id, State.SUBMITTED, State.DELIVERED)
         return bool(answers)
 
-    def _ask_states(self, role: str, contact: Contact, tasks: list[Task]) -> None:
+    def _ask_states(self, role: str, contact: Contact, tasks: list[Attempt]) -> None:
         key, now = (role, contact), clock.monotonic()
         if not tasks or now < self._next_look.get(key, 0):
             return
@@ -181,7 +181,7 @@ class Inputs:
             self._store.tasks.change(task, State.REFUSED, error=self._refusal(task, refusal))
         self._store.tasks.forget(id)
 
-    def _refusal(self, task: Task, refusal: messages.Refusal) -> str:
+    def _refusal(self, task: Attempt, refusal: messages.Refusal) -> str:
         if refusal.code == messages.BUSY:
             self._too_busy(str(task.server))
         elif not (job := self._store.jobs.find(task.job)) or not job.stopped:

@@ -12,8 +12,8 @@ from bondwork._base.log import warn
 from bondwork._client.engine import reveal, settling, settling_rules
 from bondwork._client.engine.delivering import by_contact
 from bondwork._client.engine.requests import Requests, contact_of
+from bondwork._client.store.attempt import ON_CHAIN, Attempt, State
 from bondwork._client.store.store import Store
-from bondwork._client.store.task import ON_CHAIN, State, Task
 from bondwork._party.connection import Rejected, Unreachable
 from bondwork._party.peer import Peer
 from bondwork._protocol import bundles
@@ -42,14 +42,14 @@ class Outputs:
         self._ledger, self._now = Ledger(), 0.0
         self._corrupt: set[bytes] = set()
 
-    def may_come(self, task: Task) -> bool:
+    def may_come(self, task: Attempt) -> bool:
         """Whether the server may yet hand over the output that it committed to."""
         claim = self._ledger.tasks[task.id].claim
         if claim is None or task.id in self._corrupt:
             return False
         return not reveal.commits_to(task.id, claim.result.commitment, task.output)
 
-    def is_arriving(self, task: Task) -> bool:
+    def is_arriving(self, task: Attempt) -> bool:
         """Whether the auditor is in the middle of handing over a bundle's outputs."""
         return self._requests.lasts(("items", task.id), "auditor", task.deal.auditor)
 
@@ -57,7 +57,7 @@ class Outputs:
         self._ledger, self._now = ledger, now
         self._corrupt &= ledger.tasks.keys()
 
-    def tend(self, released: list[Task], owed: list[Task]) -> None:
+    def tend(self, released: list[Attempt], owed: list[Attempt]) -> None:
         wanted = {"server": list(filter(self.may_come, released)), "auditor": []}
         for task in owed:
             if (receipt := task.ending) and not settling_rules.stands(task, receipt, task.output):
@@ -70,7 +70,7 @@ class Outputs:
             for task in (task for task in tasks if task.items):
                 self._download_bundle(role, task)
 
-    def _download_bundle(self, role: str, task: Task) -> None:
+    def _download_bundle(self, role: str, task: Attempt) -> None:
         topic, contact = ("items", task.id), contact_of(task, role)
         if self._requests.is_free(topic, role, contact):
             try:
@@ -108,7 +108,7 @@ class Outputs:
             self._corrupt.add(id)
         return True
 
-    def _keep(self, task: Task, found: _Fetched) -> Task:
+    def _keep(self, task: Attempt, found: _Fetched) -> Attempt:
         if found.packed:
             packed, size = found.packed
             return self._store.tasks.change(
@@ -133,7 +133,7 @@ def _is_output(data: bytes) -> bool:
 
 
 def _fetch_bundle(
-    task: Task, limits: Limits, files: BlobFolder, peer: Peer
+    task: Attempt, limits: Limits, files: BlobFolder, peer: Peer
 ) -> dict[bytes, _Fetched]:
     """Page by page into a file, since a bundle's outputs need not fit in memory."""
     hashes = bytearray()

@@ -13,9 +13,9 @@ from bondwork._client.engine.peers import OFFER_SECONDS
 from bondwork._client.engine.requests import Requests
 from bondwork._client.planning import spread
 from bondwork._client.planning.quote import Quote, Refusal
+from bondwork._client.store.attempt import Attempt, Price, State
 from bondwork._client.store.deal import Deal
 from bondwork._client.store.store import Store
-from bondwork._client.store.task import Price, State, Task
 from bondwork._party.peer import Contact
 from bondwork._protocol.offers import Offer
 from bondwork._protocol.outline import Outline
@@ -29,7 +29,7 @@ _BUSY_SECONDS = 5.0
 
 class Placement(NamedTuple):
     server: str
-    priced: list[tuple[Task, Price]]
+    priced: list[tuple[Attempt, Price]]
 
 
 class _Obstacle(NamedTuple):
@@ -74,7 +74,7 @@ class Placing:
                     self._open[placement.server] += len(placement.priced)
                     yield placement
 
-    def ended(self, task: Task, was_paid: bool, has_expired: bool) -> None:
+    def ended(self, task: Attempt, was_paid: bool, has_expired: bool) -> None:
         """Learn from how a task ended. It is given as it was just before."""
         server = str(task.server)
         if was_paid:
@@ -106,16 +106,16 @@ class Placing:
     def passed(self, key: str) -> None:
         self._trouble_since.pop(key, None)
 
-    def give_up(self, reasons: Sequence[tuple[Task, str]]) -> None:
+    def give_up(self, reasons: Sequence[tuple[Attempt, str]]) -> None:
         if reasons:
             with self._store.transaction():
                 for task, reason in reasons:
                     settling.never_submitted(self._store, task, f"it was not submitted: {reason}")
 
-    def _waiting(self, session: str) -> dict[Deal, list[Task]]:
+    def _waiting(self, session: str) -> dict[Deal, list[Attempt]]:
         """The session's oldest waiting tasks: enough to fill a batch for each server."""
         store = self._store
-        found: dict[Deal, list[Task]] = {}
+        found: dict[Deal, list[Attempt]] = {}
         emptied = []
         for job in store.jobs.unsent(session, 2 * MAX_TASKS):
             tasks = found.setdefault(job.deal, [])
@@ -133,11 +133,11 @@ class Placing:
                     store.jobs.change(name, unsent=False)
         return {deal: tasks for deal, tasks in found.items() if tasks}
 
-    def _choose(self, session: str, deal: Deal, waiting: list[Task]) -> list[Placement]:
+    def _choose(self, session: str, deal: Deal, waiting: list[Attempt]) -> list[Placement]:
         quotes = self._quotes(session, deal)
         caught = [] if deal.on_slash == "ignore" else self._store.peers.caught()
-        chosen: defaultdict[str, list[tuple[Task, Price]]] = defaultdict(list)
-        given_up: list[tuple[Task, str]] = []
+        chosen: defaultdict[str, list[tuple[Attempt, Price]]] = defaultdict(list)
+        given_up: list[tuple[Attempt, str]] = []
         wanted_more: dict[str, int] = {}
         price_of = cache(self._price)
 

@@ -5,15 +5,15 @@ from collections.abc import Callable, Hashable
 from typing import TypeVar
 
 from bondwork._client.engine.peers import Peers
+from bondwork._client.store.attempt import Attempt
 from bondwork._client.store.store import Store
-from bondwork._client.store.task import Task
 from bondwork._party.background import Background
 from bondwork._party.peer import Contact, Peer
 
 Answer = TypeVar("Answer")
 
 
-def contact_of(task: Task, role: str) -> Contact:
+def contact_of(task: Attempt, role: str) -> Contact:
     return task.deal.server(task.server) if role == "server" else task.deal.auditor
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from eth_hash.auto import keccak
 
 from bondwork._base.limits import chance_up
+from bondwork._client.store.attempt import Attempt
 from bondwork._client.store.peer_table import Record
-from bondwork._client.store.task import Task
 from bondwork._protocol import structs
 from bondwork._protocol.events import AuditOpened, Released
 
@@ -28,7 +28,7 @@ def patience(released: Released, now: float) -> float:
     return (now + released.reveal_by) / 2
 
 
-def is_deep_enough(tasks: Iterable[Task], depth: int, own: int) -> bool:
+def is_deep_enough(tasks: Iterable[Attempt], depth: int, own: int) -> bool:
     """Whether a release has the confirmations that each of its jobs asked for, and our `own`."""
     return all(depth >= max(own, task.deal.confirmations) for task in tasks)
 
@@ -56,7 +56,7 @@ def drawn(released: Released, secrets: Iterable[bytes]) -> int:
     return bits
 
 
-def unsound(released: Released, tasks: Mapping[bytes, Task]) -> int:
+def unsound(released: Released, tasks: Mapping[bytes, Attempt]) -> int:
     """A bit for each task that the draw alone cannot vouch for.
 
     That is one with no sound output, and one whose lot the server could steer, since the lot's
@@ -75,7 +75,7 @@ def unsound(released: Released, tasks: Mapping[bytes, Task]) -> int:
     )
 
 
-def chosen(released: Released, tasks: Mapping[bytes, Task], server: Record) -> int:
+def chosen(released: Released, tasks: Mapping[bytes, Attempt], server: Record) -> int:
     """A bit for each task that the client wants audited, whatever the draw."""
     return _bits(
         claim.task in tasks and is_chosen(tasks[claim.task], server)
@@ -83,14 +83,14 @@ def chosen(released: Released, tasks: Mapping[bytes, Task], server: Record) -> i
     )
 
 
-def is_chosen(task: Task, server: Record) -> bool:
+def is_chosen(task: Attempt, server: Record) -> bool:
     if (server.caught and task.deal.on_slash != "ignore") or (task.sample and not task.items):
         return True
     luck = int.from_bytes(sha256(b"challenge" + task.secret).digest()[:6])
     return luck < task.deal.challenged_share(task.items > 0) * 2**48
 
 
-def awaits_verdicts(server: Record, tasks: Iterable[Task]) -> bool:
+def awaits_verdicts(server: Record, tasks: Iterable[Attempt]) -> bool:
     """Whether these tasks should wait for the verdicts on others of their server."""
     is_new = not server.caught and server.matches < FIRST_VERDICTS
     return is_new and any(task.deal.on_slash != "ignore" for task in tasks)

@@ -8,8 +8,8 @@ import secrets
 
 from bondwork._base.log import warn
 from bondwork._client.engine import reveal, settling_rules
+from bondwork._client.store.attempt import ON_CHAIN, Attempt, State
 from bondwork._client.store.store import Store
-from bondwork._client.store.task import ON_CHAIN, State, Task
 from bondwork._protocol.events import Released
 from bondwork._protocol.ledger import Ending
 
@@ -17,7 +17,7 @@ CANCELLED = "the job was cancelled"
 _LEAST_PATIENCE = 300
 
 
-def ended(store: Store, ending: Ending, transaction: bytes, now: float) -> Task | None:
+def ended(store: Store, ending: Ending, transaction: bytes, now: float) -> Attempt | None:
     """Record an ending. Returns the task as it was, or None if this is nothing new."""
     store.tasks.forget(ending.entry.id)  # Another process may have added servers to its job.
     before = store.tasks.find(ending.entry.id)
@@ -70,7 +70,7 @@ def released(store: Store, event: Released) -> None:
                 store.tasks.change(task, most=str(most))
 
 
-def advance(store: Store, task: Task, now: float) -> None:
+def advance(store: Store, task: Attempt, now: float) -> None:
     """Move an owed task on, if all that it waits for has come or never will."""
     receipt = task.ending
     assert receipt is not None
@@ -97,14 +97,14 @@ def advance(store: Store, task: Task, now: float) -> None:
         give_up(store, task, reason)
 
 
-def never_submitted(store: Store, task: Task, reason: str) -> None:
+def never_submitted(store: Store, task: Attempt, reason: str) -> None:
     """End a waiting task, unless another process has just done so."""
     if store.tasks.get(task.number).state == State.WAITING:
         store.jobs.commit(task.job, -int(task.most))
         give_up(store, task, reason)
 
 
-def give_up(store: Store, task: Task, reason: str) -> None:
+def give_up(store: Store, task: Attempt, reason: str) -> None:
     """End a task with no output, unless an earlier try has more to show."""
     job = store.jobs.find(task.job)
     stopped = job.stopped if job and not (task.ending and task.ending.audit_fee) else None
@@ -139,7 +139,7 @@ def _caught(store: Store, server: str) -> None:
         doubt(store, task)
 
 
-def doubt(store: Store, task: Task) -> None:
+def doubt(store: Store, task: Attempt) -> None:
     """Redo an output that is doubtful, or else hand it out as such."""
     if not task.doubtful:
         task = store.tasks.change(task, doubtful=True, error=None)
@@ -159,12 +159,12 @@ def doubt(store: Store, task: Task) -> None:
         store.tasks.change(task, State.DONE)
 
 
-def _to_avoid(store: Store, task: Task) -> list[str] | None:
+def _to_avoid(store: Store, task: Attempt) -> list[str] | None:
     job = store.jobs.find(task.job)
     return settling_rules.to_avoid(task, store.peers.caught()) if job and not job.stopped else None
 
 
-def _try_again(store: Store, task: Task, avoided: list[str], reason: str | None) -> bool:
+def _try_again(store: Store, task: Attempt, avoided: list[str], reason: str | None) -> bool:
     """False if the job's cap has no room for it."""
     if not store.jobs.commit(task.job, int(task.most)):
         return False

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from bondwork._client.engine.reveal import commits_to
 from bondwork._client.results import Receipt
-from bondwork._client.store.task import Task
+from bondwork._client.store.attempt import Attempt
 from bondwork._protocol.ledger import Ending
 from bondwork._protocol.messages import TOO_BUSY
 
@@ -36,21 +36,21 @@ def receipt_of(ending: Ending, transaction: bytes) -> Receipt:
     )
 
 
-def stands(task: Task, receipt: Receipt, output: bytes | None) -> bool:
+def stands(task: Attempt, receipt: Receipt, output: bytes | None) -> bool:
     """Whether the output with this hash is the result: the auditor's, or else the one paid for."""
     if task.verdict and not task.items:
         return output == task.verdict
     return bool(receipt.wage) and commits_to(task.id, task.commitment, output)
 
 
-def sources(task: Task, receipt: Receipt) -> list[str]:
+def sources(task: Attempt, receipt: Receipt) -> list[str]:
     """Who was paid for the output, by role. Of a slashed bundle, nobody has the right ones."""
     if task.items and not receipt.wage:
         return []
     return ["server"] * bool(receipt.wage) + ["auditor"] * bool(receipt.audit_fee)
 
 
-def lacks_report(task: Task) -> bool:
+def lacks_report(task: Attempt) -> bool:
     return bool(task.items and task.verdict) and task.report is None
 
 
@@ -58,12 +58,12 @@ def has_expired(ending: Ending, now: float) -> bool:
     return ending.outcome == "refunded" and now > ending.entry.batch.terms.release_by
 
 
-def lacks_reason(task: Task, receipt: Receipt) -> bool:
+def lacks_reason(task: Attempt, receipt: Receipt) -> bool:
     """A server's refund may be seen before its refusal is heard."""
     return receipt.outcome == "refunded" and task.error is None and task.report is None
 
 
-def why_no_output(task: Task, receipt: Receipt, fault: str | None) -> str:
+def why_no_output(task: Attempt, receipt: Receipt, fault: str | None) -> str:
     """`fault` is what the auditor reported of a bundle."""
     if task.items and receipt.outcome == "slashed":
         return f"its bundle was slashed: {fault or 'the audit found it wrong'}"
@@ -72,11 +72,11 @@ def why_no_output(task: Task, receipt: Receipt, fault: str | None) -> str:
     return _WITHOUT_OUTPUT[receipt.outcome]
 
 
-def was_too_busy(task: Task) -> bool:
+def was_too_busy(task: Attempt) -> bool:
     return (task.error or "").startswith(REFUSAL + TOO_BUSY)
 
 
-def to_avoid(task: Task, caught: Collection[str]) -> list[str] | None:
+def to_avoid(task: Attempt, caught: Collection[str]) -> list[str] | None:
     """The servers that another try must keep off, or None if there is to be no other try."""
     avoided = task.avoided.split() + ([] if was_too_busy(task) else [str(task.server)])
     if task.items and task.deal.on_slash != "ignore":

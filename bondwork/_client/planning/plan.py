@@ -11,7 +11,7 @@ from bondwork._base.errors import BondworkError
 from bondwork._client.planning import assurance
 from bondwork._client.planning.quote import Quote, Refusal
 from bondwork._client.planning.spread import OPEN_BUNDLES_A_SERVER
-from bondwork._client.store.task import Price
+from bondwork._client.store.attempt import Price
 from bondwork._config.client import BUNDLE_TOLERANCE
 from bondwork._config.settings import Settings
 from bondwork._protocol import bundles

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from bondwork._base.errors import BondworkError
 from bondwork._base.limits import MAX_AMOUNT, least_budget
+from bondwork._client.store.attempt import Price
 from bondwork._client.store.deal import Deal
-from bondwork._client.store.task import Price
 from bondwork._protocol.offers import Offer, audit_refusal
 from bondwork._protocol.outline import Outline
 

@@ -9,9 +9,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bondwork._base.disk.locks import try_lock
+from bondwork._client.store.attempt_table import AttemptTable
 from bondwork._client.store.job_table import JobTable
 from bondwork._client.store.peer_table import PeerTable
-from bondwork._client.store.task_table import TaskTable
 from bondwork._store.database import transaction
 from bondwork._store.works import WorkStore, blob_folder
 
@@ -26,7 +26,7 @@ class Store:
 
     def __init__(self, database: sqlite3.Connection, path: Path) -> None:
         self.database, self.path = database, path
-        self.tasks, self.jobs = TaskTable(database), JobTable(database)
+        self.tasks, self.jobs = AttemptTable(database), JobTable(database)
         self.peers = PeerTable(database)
         self.works = WorkStore(database, blob_folder(path))
         self._is_synced = True

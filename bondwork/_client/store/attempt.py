@@ -48,7 +48,7 @@ class Price(NamedTuple):
         return self.budget + self.audit_cost
 
 
-class Task(NamedTuple):
+class Attempt(NamedTuple):
     """One try at a plain task or a bundle. The fields are the columns that `schema` describes."""
 
     number: int

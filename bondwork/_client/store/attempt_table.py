@@ -9,12 +9,12 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from bondwork._base import clock
+from bondwork._client.store.attempt import FINISHED, ON_CHAIN, UNFINISHED, Attempt, Price, State
 from bondwork._client.store.deal import read_deal
-from bondwork._client.store.task import FINISHED, ON_CHAIN, UNFINISHED, Price, State, Task
 
-_COLUMNS = ", ".join(f"tasks.{name}" for name in Task._fields[:-1])
+_COLUMNS = ", ".join(f"tasks.{name}" for name in Attempt._fields[:-1])
 _SELECT = f"SELECT {_COLUMNS}, deal FROM tasks CROSS JOIN jobs ON jobs.id = job"
-_STATE = Task._fields.index("state")
+_STATE = Attempt._fields.index("state")
 _PAGE = 128
 
 
@@ -22,7 +22,7 @@ def _among(states: Iterable[State]) -> str:
     return f"state IN ({', '.join(repr(state.value) for state in states)})"
 
 
-class NewTask(NamedTuple):
+class NewAttempt(NamedTuple):
     job: str
     position: int
     items: int
@@ -33,14 +33,14 @@ class NewTask(NamedTuple):
     name: bytes
 
 
-class TaskTable:
+class AttemptTable:
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
-        self._by_id: dict[bytes, Task] = {}
+        self._by_id: dict[bytes, Attempt] = {}
 
     # Reading
 
-    def find(self, task: bytes) -> Task | None:
+    def find(self, task: bytes) -> Attempt | None:
         """By its id on the chain. Only the running client changes such a task, so it is cached."""
         if task not in self._by_id and (found := self._select("tasks.id = ?", task)):
             self._by_id[task] = found[0]
@@ -53,27 +53,27 @@ class TaskTable:
         else:
             self._by_id.pop(task, None)
 
-    def get(self, number: int) -> Task:
+    def get(self, number: int) -> Attempt:
         return self._select("number = ?", number)[0]
 
-    def names(self, task: Task) -> bytes:
+    def names(self, task: Attempt) -> bytes:
         query = "SELECT name FROM tasks WHERE number = ?"
         return bytes(self._database.execute(query, (task.number,)).fetchone()[0])
 
-    def in_state(self, *states: State) -> list[Task]:
+    def in_state(self, *states: State) -> list[Attempt]:
         return self._select(_among(states))
 
-    def of_job(self, job: str, *states: State, limit: int = -1) -> list[Task]:
+    def of_job(self, job: str, *states: State, limit: int = -1) -> list[Attempt]:
         condition = f"{_among(states)} AND job = ? ORDER BY position LIMIT ?"
         return self._select(condition, job, limit, index="tasks_by_state")
 
-    def of_batch(self, batch: bytes) -> list[Task]:
+    def of_batch(self, batch: bytes) -> list[Attempt]:
         return self._select("batch = ? ORDER BY number", batch)
 
-    def of_stopped_jobs(self, *states: State) -> list[Task]:
+    def of_stopped_jobs(self, *states: State) -> list[Attempt]:
         return self._select(f"{_among(states)} AND stopped NOT NULL")
 
-    def with_outputs_from(self, server: str) -> list[Task]:
+    def with_outputs_from(self, server: str) -> list[Attempt]:
         """Those that are not yet doubtful, and that the auditor has not run in full."""
         return self._select(
             f"{_among((State.HELD, State.DONE))} AND server = ? AND NOT doubtful"
@@ -81,31 +81,31 @@ class TaskTable:
             server,
         )
 
-    def doubtful(self, session: str, job: str | None) -> list[Task]:
+    def doubtful(self, session: str, job: str | None) -> list[Attempt]:
         """Of one job or all of the session's, and also those that have since been replaced."""
         condition = "doubtful AND session = ? AND job = coalesce(?, job)"
         return self._select(f"{condition} ORDER BY position", session, job, index="tasks_doubtful")
 
-    def doubted_before(self, task: Task) -> list[Task]:
+    def doubted_before(self, task: Attempt) -> list[Attempt]:
         condition = "job = ? AND position = ? AND number < ? AND doubtful"
         return self._select(condition, task.job, task.position, task.number, index="tasks_by_job")
 
-    def is_doubtful(self, task: Task) -> bool:
+    def is_doubtful(self, task: Attempt) -> bool:
         query = "SELECT 1 FROM tasks WHERE number = ? AND doubtful"
         return bool(self._database.execute(query, (task.number,)).fetchall())
 
-    def tries_after(self, job: str, last: Task | None) -> list[Task]:
+    def tries_after(self, job: str, last: Attempt | None) -> list[Attempt]:
         """The next page of all the job's rows."""
         after = (last.position, last.number) if last else (-1, -1)
         condition = "job = ? AND (position, number) > (?, ?) ORDER BY position, number LIMIT ?"
         return self._select(condition, job, *after, _PAGE, index="tasks_by_job")
 
-    def from_position(self, job: str, position: int, limit: int = _PAGE) -> list[Task]:
+    def from_position(self, job: str, position: int, limit: int = _PAGE) -> list[Attempt]:
         """The latest try at each of the job's tasks, from `position` on."""
         condition = "job = ? AND position >= ? AND state != ? ORDER BY position LIMIT ?"
         return self._select(condition, job, position, State.REPLACED, limit, index="tasks_by_job")
 
-    def finished_after(self, turn: int, session: str) -> list[Task]:
+    def finished_after(self, turn: int, session: str) -> list[Attempt]:
         condition = "finished > ? AND session = ? ORDER BY finished LIMIT ?"
         return self._select(condition, turn, session, _PAGE)
 
@@ -160,9 +160,9 @@ class TaskTable:
 
     # Writing
 
-    def add(self, tasks: Iterable[NewTask]) -> None:
+    def add(self, tasks: Iterable[NewAttempt]) -> None:
         self._database.executemany(
-            f"INSERT INTO tasks ({', '.join(NewTask._fields)}, state)"
+            f"INSERT INTO tasks ({', '.join(NewAttempt._fields)}, state)"
             " VALUES (?, ?, ?, ?, ?, ?, ?, ?, 'waiting')",
             [
                 (
@@ -176,18 +176,18 @@ class TaskTable:
         )
 
     def draft(
-        self, task: Task, server: str, price: Price, batch: bytes, id: bytes, secret: bytes
+        self, task: Attempt, server: str, price: Price, batch: bytes, id: bytes, secret: bytes
     ) -> None:
         amounts = {name: str(amount) for name, amount in price._asdict().items()}
         self.change(
             task, State.DRAFTED, server=server, batch=batch, id=id, secret=secret, **amounts
         )
 
-    def undraft(self, task: Task) -> None:
+    def undraft(self, task: Attempt) -> None:
         cleared = ("server", "batch", "id", "secret", "revealed_for", "output", "packed", "error")
         self.change(task, State.WAITING, **dict.fromkeys(cleared))
 
-    def change(self, task: Task, state: State | None = None, **columns: Any) -> Task:
+    def change(self, task: Attempt, state: State | None = None, **columns: Any) -> Attempt:
         """A task that finishes gets the next place in the order of finishing."""
         more = ""
         if state is not None:
@@ -202,7 +202,7 @@ class TaskTable:
         self.forget(task.id or b"")
         return task._replace(**columns)
 
-    def try_again(self, task: Task, avoided: Sequence[str], fallback: int, sample: int) -> None:
+    def try_again(self, task: Attempt, avoided: Sequence[str], fallback: int, sample: int) -> None:
         """Replace `task` with a new row that waits."""
         self._database.execute(
             "INSERT INTO tasks (job, position, items, sample, work, wished_budget, most, name,"
@@ -213,7 +213,7 @@ class TaskTable:
         self.change(task, State.REPLACED)
         self._database.execute("UPDATE tasks SET ended_at = NULL WHERE number = ?", (task.number,))
 
-    def collected(self, tasks: Iterable[Task]) -> None:
+    def collected(self, tasks: Iterable[Attempt]) -> None:
         """Their results are safe elsewhere, so they and their earlier tries may go in a while."""
         self._database.executemany(
             "UPDATE tasks INDEXED BY tasks_by_job SET ended_at = ?1"
@@ -237,12 +237,12 @@ class TaskTable:
         """Only for a job that was never started."""
         self._database.execute("DELETE FROM tasks WHERE job = ?", (job,))
 
-    def _select(self, condition: str, *values: object, index: str = "") -> list[Task]:
+    def _select(self, condition: str, *values: object, index: str = "") -> list[Attempt]:
         query = (
             _SELECT.replace("FROM tasks", f"FROM tasks INDEXED BY {index}") if index else _SELECT
         )
         return [
-            Task._make(
+            Attempt._make(
                 (*row[:_STATE], State(row[_STATE]), *row[_STATE + 1 : -1], read_deal(row[-1]))
             )
             for row in self._database.execute(f"{query} WHERE {condition}", values).fetchall()

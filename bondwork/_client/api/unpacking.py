@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import repeat
 
 from bondwork._client.results import Receipt, Result, TaskFailed
-from bondwork._client.store.task import Task
+from bondwork._client.store.attempt import Attempt
 from bondwork._protocol import bundles
 from bondwork._work.blobs import BlobFolder
 from bondwork._work.spec import Output
@@ -13,7 +13,7 @@ from bondwork._work.spec import Output
 Outcome = Result | TaskFailed
 
 
-def receipts(task: Task) -> Iterator[Receipt | None]:
+def receipts(task: Attempt) -> Iterator[Receipt | None]:
     """The items' parts of each amount add up to the whole, to the last unit."""
     whole = task.ending
     if whole is None or not task.items:
@@ -39,11 +39,11 @@ def receipts(task: Task) -> Iterator[Receipt | None]:
         )
 
 
-def failures(task: Task, reason: str | None = None) -> Iterator[Outcome]:
+def failures(task: Attempt, reason: str | None = None) -> Iterator[Outcome]:
     return (TaskFailed(reason or str(task.error), receipt) for receipt in receipts(task))
 
 
-def results(task: Task, outputs: Iterator[bytes]) -> Iterator[Outcome]:
+def results(task: Attempt, outputs: Iterator[bytes]) -> Iterator[Outcome]:
     doubtful, ok_exit = bool(task.doubtful), task.deal.ok_exit
     pairs = zip(receipts(task), outputs, strict=True)
     for index, (receipt, encoded) in enumerate(pairs, start=task.position):
@@ -60,7 +60,7 @@ def results(task: Task, outputs: Iterator[bytes]) -> Iterator[Outcome]:
         )
 
 
-def of_bundle(task: Task, files: BlobFolder) -> Iterator[Outcome]:
+def of_bundle(task: Attempt, files: BlobFolder) -> Iterator[Outcome]:
     blob = task.packed_outputs
     if path := files.find(blob):
         with path.open("rb") as file:
