@@ -4,14 +4,16 @@ import json
 import math
 import struct
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from hashlib import sha256
 from io import BytesIO
+from itertools import islice
 from typing import TypeAlias
 
 from bondwork._base import limits
 from bondwork._base.errors import BondworkError
 from bondwork._protocol import merkle
+from bondwork._protocol.metering.meter import Meter
 from bondwork._work import spec
 from bondwork._work.blobs import Blob
 from bondwork._work.spec import Code, Limits, Output, Work
@@ -28,6 +30,7 @@ CLIENT_SPEAKS_BY = 1 / 4
 SERVER_ANSWERS_BY = 3 / 4
 
 _BUNDLE_TAG = b"bondwork bundle 1\n"
+_METERED_TAG = b"bondwork metered 1\n"
 _OUTPUTS_TAG = b"bondwork outputs 1\n"
 _REPORT_TAG = b"bondwork report 1\n"
 _ITEMS = struct.Struct(">IIQ32s32sQ")
@@ -39,28 +42,33 @@ class Items:
 
     count: int
     sample: int
-    """How many of them an audit runs."""
+    """An audit draws so many of them evenly. No party takes 0 without a meter."""
     largest: int
     root: bytes
     packed: Blob
+    meter: Meter | None = None
+    """They are billed by this. Without it, the bundle has a fixed price."""
 
     def __post_init__(self) -> None:
         if not (
-            1 <= self.sample <= self.count <= MAX_ITEMS
+            1 <= self.count <= MAX_ITEMS
+            and 0 <= self.sample <= self.count
             and 0 <= self.largest <= spec.MAX_INPUT
             and 0 <= self.packed.size - LENGTH_BYTES * self.count <= self.count * self.largest
         ):
             raise BondworkError("a bundle's counts and sizes do not fit together")
 
     def encode(self) -> bytes:
-        return _ITEMS.pack(self.count, self.sample, self.largest, self.root, *self.packed)
+        fixed = _ITEMS.pack(self.count, self.sample, self.largest, self.root, *self.packed)
+        return fixed + self.meter.encode() if self.meter else fixed
 
     @classmethod
     def decode(cls, data: bytes) -> "Items":
-        if len(data) != _ITEMS.size:
+        if len(data) < _ITEMS.size:
             raise BondworkError("this does not describe a bundle's items")
-        count, sample, largest, root, *packed = _ITEMS.unpack(data)
-        return cls(count, sample, largest, root, Blob(*packed))
+        count, sample, largest, root, *packed = _ITEMS.unpack_from(data)
+        meter = Meter.decode(rest) if (rest := data[_ITEMS.size :]) else None
+        return cls(count, sample, largest, root, Blob(*packed), meter)
 
     def check(self, inputs: Iterable[bytes]) -> merkle.Tree:
         """The tree of `inputs`, if they are these. A server that cannot prove one is slashed."""
@@ -89,8 +97,14 @@ class Bundle:
     def item(self, data: bytes) -> Work:
         return Work(self.program, data, self.limits)
 
+    def with_meter(self, meter: Meter | None) -> "Bundle":
+        """A client stores a bundle without a meter, and adds one for each server that it tries."""
+        return replace(self, items=replace(self.items, meter=meter))
+
     def digest(self) -> bytes:
-        """The 32 bytes that stand for this bundle on the chain."""
+        """Return the 32 bytes that stand for this bundle on the chain."""
+        if meter := self.items.meter:
+            return sha256(_METERED_TAG + self.with_meter(None).digest() + meter.encode()).digest()
         return sha256(_BUNDLE_TAG + self.item(b"").digest() + self.items.encode()).digest()
 
 
@@ -113,8 +127,11 @@ def pack(items: Iterable[bytes]) -> bytes:
     return b"".join([len(item).to_bytes(LENGTH_BYTES) + item for item in items])
 
 
-def unpack(data: bytes) -> list[bytes]:
-    return list(read_items(BytesIO(data).read, len(data)))
+def unpack(data: bytes, most: int = MAX_ITEMS) -> list[bytes]:
+    items = list(islice(read_items(BytesIO(data).read, len(data)), max(most, 0) + 1))
+    if len(items) > most:
+        raise BondworkError("the packed items are too many")
+    return items
 
 
 def read_items(read: Callable[[int], bytes], largest: int) -> Iterator[bytes]:
@@ -153,6 +170,12 @@ class Report:
     sample: tuple[int, ...]
     fault: str | None = None
     wrong: tuple[int, ...] = ()
+
+    def without_details(self) -> "Report":
+        """A metered bundle's fault is hashed and told to its client so, lest it learn of items."""
+        return (
+            Report(self.task, (), "the server's bill or outputs are wrong") if self.fault else self
+        )
 
     def encode(self) -> bytes:
         return _REPORT_TAG + json.dumps(asdict(self), sort_keys=True).encode()

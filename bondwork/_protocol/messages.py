@@ -16,7 +16,7 @@ from bondwork._work.spec import MIB, Code, Limits, Setup, Work
 
 OFFER, INPUTS, OUTPUTS = "/v1/offer", "/v1/inputs", "/v1/outputs"
 STATES, CANCEL, PIECES = "/v1/states", "/v1/cancel", "/v1/pieces"
-ITEMS, AUDIT, REPORT = "/v1/items", "/v1/audit", "/v1/report"
+ITEMS, AUDIT, REPORT, BILL = "/v1/items", "/v1/audit", "/v1/report", "/v1/bill"
 
 MAX_BODY = 64 * MIB
 MAX_SMALL_BODY = MIB
@@ -93,7 +93,7 @@ class _Task:
     version: Literal[1, 2] = 1
     """At 2, the entry of `modules` is an encoded program."""
     bundle: bool = False
-    """If set, `input` is the encoded `Items`."""
+    """If set, `input` is the encoded `Items`, with their meter if they have one."""
 
 
 @dataclass(frozen=True)
@@ -172,7 +172,7 @@ class FromItem:
 
 @dataclass(frozen=True)
 class Page:
-    """The packed outputs of a bundle's items from `first` on: some of them, or none yet."""
+    """It has some of the packed outputs from position `first` of a listing on, or none yet."""
 
     first: _Position
     data: Data
@@ -193,7 +193,7 @@ class Evidence:
     has_outputs: bool | None = None
     """The client's word."""
     hashes: Data | None = None
-    """The server's hashes of all the outputs."""
+    """The server gives its encoded listing: the bill, or else the hashes of all the outputs."""
     inputs: Annotated[list[ProvenInput], _Few] = field(default_factory=list)
     outputs: Page | None = None
 
@@ -211,9 +211,16 @@ class Needs:
 
 @dataclass(frozen=True)
 class OneTask:
-    """To `REPORT`."""
+    """To `REPORT` and `BILL`."""
 
     task: Hash
+
+
+@dataclass(frozen=True)
+class Billed:
+    """`BILL` answers a client with the encoded bill, once it sees a confirmed match."""
+
+    bill: Data
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from bondwork._base.errors import BondworkError
 from bondwork._base.limits import MAX_AMOUNT, MAX_WINDOW
 from bondwork._protocol import encoding
 from bondwork._protocol.encoding import Address, Count, Words
+from bondwork._protocol.metering.meter import Prices
 from bondwork._protocol.outline import Outline
 from bondwork._work.engine import ENGINE
 from bondwork._work.functions import BUILTIN
@@ -25,6 +26,8 @@ Role: TypeAlias = Literal["server", "auditor"]
 _Price = Annotated[int, Field(strict=True, ge=0, le=MAX_AMOUNT)]
 _Amount = Annotated[int, Field(strict=True, ge=0)]
 _Seconds = Annotated[int, Field(strict=True, ge=0, le=MAX_WINDOW)]
+_Positive = Annotated[int, Field(strict=True, ge=1, lt=2**63)]
+_DAY = 24 * 3600
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,36 @@ class ProgramTerms:
 
 
 @dataclass(frozen=True)
+class MeteringTerms:
+    """A party offers these only on an escrow of version 2."""
+
+    fuel_rate: _Positive
+    """One of its workers surely does so much fuel in a second."""
+    slots: _Positive = 1
+    """A server has so many chunks in flight at most, and each needs room for one item's limits."""
+    keeps_outputs: _Seconds = 7 * _DAY
+    """An auditor keeps matched outputs so long after the release deadline and the audit window."""
+    max_window: _Seconds = _DAY
+    """An auditor takes no longer release window or audit window."""
+
+    def most_sample_fuel(self, audit_window: int) -> int:
+        """An auditor takes a sample that it can run in a fifth of the audit window."""
+        return self.fuel_rate * audit_window // 5
+
+    def window_refusal(self, work: Outline, release_window: float, audit_window: int) -> str | None:
+        """Say why an auditor would not admit a bundle that is due within `release_window`."""
+        if max(release_window, audit_window) > self.max_window:
+            return f"it allows release and audit windows of {self.max_window:,} s at most"
+        most = self.most_sample_fuel(audit_window)
+        if work.meter and work.meter.most_sample_fuel > most:
+            return (
+                f"the sample may need {work.meter.most_sample_fuel:,} fuel, and it runs {most:,}"
+                f" for an audit window of {audit_window:,} s"
+            )
+        return None
+
+
+@dataclass(frozen=True)
 class BundleTerms:
     """`item_price` is for each item that is run, and `data_price` for a MiB of `bundle_size`."""
 
@@ -43,6 +76,9 @@ class BundleTerms:
     data_price: _Price
     max_items: Count
     max_size: Count
+    metering: MeteringTerms | None = None
+    unmetered: bool = True
+    """It takes bundles at a fixed price."""
 
 
 @dataclass(frozen=True)
@@ -57,19 +93,24 @@ class Tariff:
     programs: ProgramTerms | None = None
     bundles: BundleTerms | None = None
 
+    @property
+    def prices(self) -> Prices:
+        more = (self.bundles.item_price, self.bundles.data_price) if self.bundles else ()
+        return Prices(self.base_price, self.fuel_price, *more)
+
+    @property
+    def metering(self) -> MeteringTerms | None:
+        return self.bundles.metering if self.bundles else None
+
     def price(self, work: Outline, role: Role) -> int:
-        """Of a bundle, a server runs every item and an auditor the sample."""
-        runs, more = 1, 0
-        if work.items and self.bundles:
-            runs = work.items if role == "server" else work.sample
-            more = runs * self.bundles.item_price
-            more += _up(work.bundle_size * self.bundles.data_price, MIB)
-        return max(
-            1, self.base_price + _up(runs * work.limits.fuel * self.fuel_price, 10**6) + more
-        )
+        """Return the fixed price of a work with no meter, which counts each run at its limits."""
+        if not (work.items and self.bundles):
+            return self.prices.total(0, work.limits.fuel, 0)
+        runs = work.items if role == "server" else work.sample
+        return self.prices.total(runs, runs * work.limits.fuel, work.bundle_size)
 
     def refusal(self, work: Outline, role: Role, fee: int) -> str | None:
-        """Why the party would not run `work` for `fee`."""
+        """Say why the party would not run `work` for `fee`, or else at its meter's prices."""
         if reason := self._program_refusal(work) or self._bundle_refusal(work):
             return reason
         if work.input_size > self.max_input:
@@ -78,7 +119,12 @@ class Tariff:
             asked, most = getattr(work.limits, name), getattr(self.limits, name)
             if asked > most:
                 return f"the {name} limit is {asked:,}, and it allows {most:,}"
-        if fee < (price := self.price(work, role)):
+        if work.meter:
+            hashed = work.meter.server if role == "server" else work.meter.auditor
+            for name, own, given in zip(Prices._fields, self.prices, hashed, strict=True):
+                if given < own:
+                    return f"its {name} price is {own}, and the bundle offers {given}"
+        elif fee < (price := self.price(work, role)):
             return f"its price is {price}, and the task offers {fee}"
         return None
 
@@ -101,6 +147,12 @@ class Tariff:
             return None
         if self.bundles is None:
             return f"{_TOO_OLD} bundles"
+        if work.meter and not self.bundles.metering:
+            return "it takes no metered bundles"
+        if not work.meter and not self.bundles.unmetered:
+            return "it takes only metered bundles"
+        if not work.meter and not work.sample:
+            return "a bundle with no meter needs a sample of one item at least"
         if work.items > self.bundles.max_items:
             return f"the bundle has {work.items:,} items, and it takes {self.bundles.max_items:,}"
         if work.bundle_size > self.bundles.max_size:
@@ -201,7 +253,3 @@ def audit_refusal(server: Offer, auditor: Offer, work: Outline, audit_cost: int)
 
 def server_refusal(allowed: tuple[str, ...], server: str) -> str | None:
     return f"the server {server} is not on its list" if allowed and server not in allowed else None
-
-
-def _up(numerator: int, denominator: int) -> int:
-    return -(-numerator // denominator)

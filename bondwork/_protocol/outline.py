@@ -3,8 +3,12 @@
 from typing import NamedTuple
 
 from bondwork._protocol.bundles import LENGTH_BYTES, AnyWork, Bundle, Items
+from bondwork._protocol.metering.meter import Meter
 from bondwork._work import spec
 from bondwork._work.spec import Code, Limits, Setup
+
+METERED_ITEM_BYTES = 48 + LENGTH_BYTES
+"""An item's line in the bill and its output's length are carried along with the output."""
 
 
 class Outline(NamedTuple):
@@ -23,6 +27,7 @@ class Outline(NamedTuple):
     """0 for a plain task."""
     sample: int = 0
     packed_size: int = 0
+    meter: Meter | None = None
 
     @classmethod
     def of(cls, work: AnyWork) -> "Outline":
@@ -46,10 +51,13 @@ class Outline(NamedTuple):
             items=items.count,
             sample=items.sample,
             packed_size=items.packed.size,
+            meter=items.meter,
         )
 
     @property
     def bundle_size(self) -> int:
         """The most that a bundle's inputs, outputs and their hashes can come to."""
+        if self.meter:
+            return self.packed_size + self.meter.most_size + self.items * METERED_ITEM_BYTES
         each = spec.most_output_bytes(self.limits) + LENGTH_BYTES + 32
         return self.packed_size + self.items * each
