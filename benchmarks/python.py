@@ -20,7 +20,7 @@ from bondwork._config.settings import Settings
 from bondwork._programs.outputs import value_of
 from bondwork._programs.prepare import prepare
 from bondwork._programs.program import Module
-from bondwork._runners.runners import open_runner
+from bondwork._runners.opening import open_runner
 from bondwork._sandbox.execute import execute
 from bondwork._work.blobs import BlobFolder
 from bondwork._work.spec import MAX_FUEL, MAX_INPUT, Output, Work

@@ -20,7 +20,7 @@ from benchmarks.allocate import seconds
 from bondwork._base.text import table
 from bondwork._python.runtimes.catalogue import PYTHON
 from bondwork._python.runtimes.install import install
-from bondwork._runners.runners import open_runner
+from bondwork._runners.opening import open_runner
 from bondwork._sandbox import sandbox
 from bondwork._sandbox.execute import execute
 from bondwork._work import builtin

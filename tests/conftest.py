@@ -1,7 +1,10 @@
 import os
+import threading
+import time
 
 import pytest
 
+from bondwork._base import clock, log
 from bondwork._local.node import local_node
 from tests.support.skips import pytest_make_collect_report, pytest_runtest_makereport  # noqa: F401
 
@@ -20,6 +23,29 @@ def _own_environment(tmp_path_factory):
             patch.delenv(name)
         patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
         yield
+
+
+@pytest.fixture
+def advance(monkeypatch):
+    """Return a function that moves this process's clocks forward by so many seconds.
+
+    A `clock.sleep` on the test's own thread moves them too, and returns at once.
+    """
+    ahead, thread = 0.0, threading.current_thread()
+
+    def advance(seconds):
+        nonlocal ahead
+        ahead += seconds
+
+    def sleep(seconds):
+        (advance if threading.current_thread() is thread else time.sleep)(seconds)
+
+    monkeypatch.setattr(clock, "monotonic", lambda: time.monotonic() + ahead)
+    monkeypatch.setattr(clock, "wall", lambda: time.time() + ahead)
+    monkeypatch.setattr(clock, "sleep", sleep)
+    # A time from a moved clock would keep a later test's warning back.
+    monkeypatch.setattr(log, "_warned_at", {})
+    return advance
 
 
 @pytest.fixture(scope="session")

@@ -22,8 +22,13 @@ class Running(Future[Value]):
             self.thread.join(seconds)
 
 
-def start(name: str, run: Callable[[*Arguments], Value], *arguments: *Arguments) -> Running[Value]:
-    """Call `run` on a new thread, which does not keep the program from ending."""
+def start(
+    name: str, run: Callable[[*Arguments], Value], *arguments: *Arguments, stack: int = 0
+) -> Running[Value]:
+    """Call `run` on a new thread, which does not keep the program from ending.
+
+    `stack` is the size of the thread's stack in bytes, if the usual one will not do.
+    """
     running = Running[Value]()
     running.set_running_or_notify_cancel()
 
@@ -35,5 +40,10 @@ def start(name: str, run: Callable[[*Arguments], Value], *arguments: *Arguments)
             running.set_exception(error)
 
     running.thread = threading.Thread(target=work, name=f"bondwork-{name}", daemon=True)
-    running.thread.start()
+    usual = threading.stack_size(stack) if stack else None
+    try:
+        running.thread.start()
+    finally:
+        if usual is not None:
+            threading.stack_size(usual)
     return running

@@ -5,7 +5,6 @@ import json
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urlsplit
 
@@ -13,6 +12,7 @@ import requests
 from eth_utils.conversions import to_hex
 from urllib3.exceptions import MaxRetryError
 
+from bondwork._base.forks import cached_property
 from bondwork._base.urls import checked_url, session_for
 from bondwork._chain.errors import NodeError, RpcError, Unavailable
 

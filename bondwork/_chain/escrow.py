@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 from eth_abi.exceptions import DecodingError
@@ -11,6 +10,7 @@ from eth_utils.address import to_checksum_address
 from bondwork._base.addresses import checked_address
 from bondwork._base.amounts import UNIT_DECIMALS, format_amount, parse_amount
 from bondwork._base.errors import BondworkError
+from bondwork._base.forks import cached_property
 from bondwork._chain.node import Node, NodeError, RpcError
 from bondwork._protocol import structs
 from bondwork._protocol.abi import ESCROW, TOKEN, Artifact

@@ -11,6 +11,7 @@ from pathlib import Path
 from bondwork._chain.errors import NoBlock, RpcError
 from bondwork._chain.node import Node
 from bondwork._chain.pace import LOCAL_CHAIN_IDS
+from bondwork._store.connection import open_to_read
 
 _UNKNOWN = "unknown"
 
@@ -55,10 +56,3 @@ def _fit(node: Node, folder: Path) -> int:
                     known = block <= node.block().number and node.block(block).hash == saved
                     verdicts.append(1 if known else -1)
     return max(verdicts, default=0)
-
-
-def open_to_read(path: Path) -> sqlite3.Connection:
-    """Open a database without changing it, even where its folder is read-only."""
-    in_use = path.with_name(f"{path.name}-wal").exists()
-    mode = "mode=ro" if in_use else "immutable=1"
-    return sqlite3.connect(f"{path.absolute().as_uri()}?{mode}", uri=True)

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import cached_property
 from itertools import count, pairwise
 from typing import Any, NamedTuple
 
 from bondwork._base import clock
 from bondwork._base.errors import BondworkError
+from bondwork._base.forks import cached_property
 from bondwork._base.log import warn
 from bondwork._chain.endpoint import BadGateway, Dropped, Endpoint, Throttled
 from bondwork._chain.errors import ChainReplaced, NoBlock, NodeError, RpcError, Unavailable

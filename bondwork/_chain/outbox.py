@@ -35,6 +35,7 @@ WALLET_LANE = "wallet"
 """That of the commands that send once, which hold the lock of this name while they wait."""
 _VERSION_1 = "CREATE TABLE flights (nonce INTEGER PRIMARY KEY, lane TEXT, flight TEXT)"
 _SCHEMA = Schema(((_VERSION_1,),))
+_SENDING = "sends a transaction with the same key"
 _RETRY_SECONDS = 1.0
 _RECEIPT_SECONDS, _RECEIPT_POLLS = 3.0, 20
 # Errors after which the node may have the transaction, or may take it later or for a higher fee.
@@ -123,7 +124,7 @@ class Outbox:
         transaction = self._draft(call, head)
         fee = capped(market_fee(self._node, head), self._pace.max_fee)
         self._require_coins(call.name, call.value + transaction["gas"] * fee.most)
-        with locked(self._lock):
+        with locked(self._lock, _SENDING):
             self._drop_abandoned()
             nonce = self._free_nonce()
             flight = _Flight(action, note, {**transaction, "nonce": nonce}, *fee, clock.wall())
@@ -137,7 +138,7 @@ class Outbox:
         """Forget this lane's actions but `keep` whose nonce the node has seen no use of."""
         if not self.in_flight.keys() - {keep}:
             return []
-        with locked(self._lock):
+        with locked(self._lock, _SENDING):
             return self._drop(
                 {n: f for n, f in self._flights(self._lane).items() if f.action != keep}
             )
@@ -152,7 +153,7 @@ class Outbox:
         """Land what is final at `confirmed_block`; repeat or replace what is not yet mined."""
         if not self.in_flight:
             return []
-        with locked(self._lock):
+        with locked(self._lock, _SENDING):
             # A command's later flight holds up none of ours. Left alone, it is neither sent for
             # a command that gave it up, nor forgotten on the word of a node that lags.
             last = max(self._flights(self._lane), default=-1)
@@ -341,13 +342,13 @@ class Outbox:
         self._save(flight)
         return None
 
-    def _taking_turns(self) -> AbstractContextManager[None]:
+    def _taking_turns(self) -> AbstractContextManager[object]:
         """Ganache may never answer a transaction or an estimate that arrives while it is mining.
 
         It answers a transaction once that is mined, so the keys of a state folder take turns.
         """
         is_ganache = self._node.chain_id == GANACHE_CHAIN_ID
-        return locked(self._chain_lock) if is_ganache else nullcontext()
+        return locked(self._chain_lock, "waits for Ganache") if is_ganache else nullcontext()
 
     def _save(self, flight: _Flight, lane: str | None = None) -> None:
         with transaction(self._database):

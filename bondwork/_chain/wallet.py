@@ -112,7 +112,7 @@ class Wallet:
     @contextmanager
     def _own_lane(self) -> Iterator[Outbox]:
         with (
-            locked(self.folder / f"{WALLET_LANE}.lock"),
+            locked(self.folder / f"{WALLET_LANE}.lock", "deploys, funds or withdraws with the key"),
             closing(self.outbox(WALLET_LANE)) as outbox,
         ):
             yield outbox

@@ -17,7 +17,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from bondwork._base import clock
-from bondwork._base.disk.locks import try_lock
+from bondwork._base.disk.locks import holder, try_lock
 from bondwork._base.disk.writing import write_whole
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import show_log, warn
@@ -77,8 +77,10 @@ def _own_folder() -> Iterator[None]:
     lock = _FOLDER / "lock"
     if _FOLDER.is_symlink() or (_FOLDER.exists() and not lock.exists() and any(_FOLDER.iterdir())):
         raise BondworkError(f"{_FOLDER} was not made by this command: move it away")
-    if (held := try_lock(lock)) is None:
-        raise BondworkError("another `bondwork up` is running in this folder: use it, or stop it")
+    if (held := try_lock(lock, "runs a market")) is None:
+        raise BondworkError(
+            f"another `bondwork up` is running in this folder: use it, or stop {holder(lock)}"
+        )
     with held:
         # What one that was killed has left is of no use, since its chain is gone.
         for left in set(_FOLDER.iterdir()) - {lock}:

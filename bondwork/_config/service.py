@@ -6,7 +6,7 @@ from bondwork._base.limits import MAX_AMOUNT, MAX_ITEMS, MAX_WINDOW
 from bondwork._base.policies import POLICY_NAMES
 from bondwork._base.values import amount, choice, number, size, whole
 from bondwork._config.setting import Section, optional, repeated, setting
-from bondwork._runners.runners import MAX_WORKERS
+from bondwork._runners.opening import MAX_WORKERS
 from bondwork._work import spec
 
 _WINDOW = whole(1, MAX_WINDOW)

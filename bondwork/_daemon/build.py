@@ -26,12 +26,13 @@ from bondwork._protocol.offers import (
     ProgramTerms,
     Tariff,
 )
-from bondwork._runners.runners import Runner, open_runner
+from bondwork._runners.opening import open_runner
+from bondwork._runners.runner import Runner
+from bondwork._sandbox.execute import check_engine
 from bondwork._server.rules import Rules
 from bondwork._server.server import Server
 from bondwork._store.works import blob_folder
 from bondwork._work import functions
-from bondwork._work.engine import check_engine
 from bondwork._work.spec import Limits
 
 Wrap = Callable[[Runner], Submits]

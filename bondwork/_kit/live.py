@@ -1,7 +1,5 @@
 """An escrow with running parties, for a test to send real tasks through and to disturb."""
 
-import sqlite3
-import threading
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack, closing
 from dataclasses import dataclass
@@ -10,7 +8,7 @@ from pathlib import Path
 from typing import Any, Literal, get_args
 from urllib.parse import urlsplit
 
-from bondwork._base import clock
+from bondwork._base import clock, threads
 from bondwork._base.amounts import parse_amount
 from bondwork._base.errors import BondworkError
 from bondwork._base.listen import listening
@@ -29,6 +27,7 @@ from bondwork._local.market import Market
 from bondwork._local.node import reserved_port
 from bondwork._party.party import state_file
 from bondwork._protocol.offers import AUDITOR_TARIFF, SERVER_TARIFF, Tariff
+from bondwork._store.connection import connect
 
 Awaited = State | Literal["delivered", "withheld"]
 _AWAITED = {name for names in get_args(Awaited) for name in get_args(names)}
@@ -206,7 +205,7 @@ class LocalEscrow(Onlooker):
     def _secrets_of(self, client: str) -> list[bytes]:
         if client not in self._clients:
             return []
-        with closing(sqlite3.connect(self._clients[client][1])) as database:
+        with closing(connect(self._clients[client][1])) as database:
             rows = database.execute("SELECT secret FROM tasks WHERE secret NOT NULL")
             return [secret for (secret,) in rows]
 
@@ -220,7 +219,7 @@ class LocalEscrow(Onlooker):
         if not self._aborted:
             self._aborted = True
             self._market.report(error)
-            threading.Thread(target=stop_clients, daemon=True).start()
+            threads.start("abort", stop_clients)
 
 
 def _prices(usual: Tariff) -> dict[str, object]:

@@ -1,11 +1,11 @@
 """What both kinds of test escrow offer for looking at the chain."""
 
-from functools import cached_property
 from typing import Literal
 
 from web3 import HTTPProvider, Web3
 from web3.contract import Contract
 
+from bondwork._base.forks import cached_property
 from bondwork._base.urls import session_for
 from bondwork._chain.escrow import Escrow
 from bondwork._chain.following.follower import read_events

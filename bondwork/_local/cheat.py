@@ -5,7 +5,7 @@ from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
 from hashlib import sha256
 
-from bondwork._runners.runners import Runner
+from bondwork._runners.runner import Runner
 from bondwork._work.spec import OK, Code, Limits, Output, Work
 
 

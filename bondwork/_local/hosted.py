@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 
 from aiohttp.typedefs import Middleware
 
+from bondwork._base import threads
 from bondwork._base.listen import listening
 from bondwork._daemon.routes import application
 from bondwork._daemon.service import Service
@@ -27,8 +28,7 @@ def repeating(name: str, turn: Callable[[], object], report: Report) -> Iterator
         except Exception as error:
             report(error)
 
-    thread = threading.Thread(target=run, name=f"bondwork-{name}", daemon=True)
-    thread.start()
+    thread = threads.start(name, run)
     try:
         yield
     finally:

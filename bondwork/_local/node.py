@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from bondwork._base import clock
+from bondwork._base import clock, forks
 from bondwork._base.errors import BondworkError
 from bondwork._chain.node import Node
 from bondwork._local.install import executable
@@ -44,7 +44,7 @@ def reserved_port(port: int = 0) -> Iterator[int]:
     Meanwhile Linux gives it to nobody who asks for any free port, but a server that names it can
     listen there. Other systems would refuse that server, so on them the port is not held.
     """
-    with socket.socket() as holder:
+    with forks.private(socket.socket()) as holder:
         holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
             holder.bind((_HOST, port))
@@ -70,34 +70,28 @@ def local_node(
     command = executable(kind)
     if block_time and kind in _BLOCK_TIME_FLAG:
         flags = [*flags, _BLOCK_TIME_FLAG[kind], str(block_time)]
-    # Leaving the `with` closes the guard's input and waits for it. A session of its own keeps
-    # Ctrl-C from ending the chain before those who use it.
-    with (
-        reserved_port(port) as port,
-        tempfile.TemporaryFile() as output,
-        subprocess.Popen(
-            ["/bin/sh", "-c", _GUARD, kind, *command, *_usual_flags(kind, port), *flags],
-            stdin=subprocess.PIPE,
-            stdout=output,
-            stderr=output,
-            start_new_session=True,
-        ) as guard,
-    ):
-        try:
-            give_up = clock.monotonic() + _START_SECONDS
-            while not _listening(port):
-                if guard.poll() is not None or clock.monotonic() > give_up:
-                    output.seek(0)
-                    last_words = " ".join(output.read().decode(errors="replace").split())[-300:]
-                    raise BondworkError(f"{kind} did not start: {last_words}")
-                clock.sleep(0.05)
-            url = f"http://{_HOST}:{port}"
-            if kind == "hardhat":
-                _set_up_hardhat(Node(url), block_time)
-            yield url
-        finally:
-            # On Ctrl-C, `Popen` would wait only a moment.
-            guard.communicate()
+    with reserved_port(port) as port, tempfile.TemporaryFile() as output, forks.Stack() as stack:
+        with forks.held_off:
+            guard = subprocess.Popen(
+                ["/bin/sh", "-c", _GUARD, kind, *command, *_usual_flags(kind, port), *flags],
+                stdin=subprocess.PIPE,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,  # Ctrl-C must not end the chain before those who use it.
+            )
+            forks.private(guard.stdin)
+        stack.callback(guard.communicate)  # This closes the guard's input and waits for it.
+        give_up = clock.monotonic() + _START_SECONDS
+        while not _listening(port):
+            if guard.poll() is not None or clock.monotonic() > give_up:
+                output.seek(0)
+                last_words = " ".join(output.read().decode(errors="replace").split())[-300:]
+                raise BondworkError(f"{kind} did not start: {last_words}")
+            clock.sleep(0.05)
+        url = f"http://{_HOST}:{port}"
+        if kind == "hardhat":
+            _set_up_hardhat(Node(url), block_time)
+        yield url
 
 
 def _usual_flags(kind: str, port: int) -> list[str]:

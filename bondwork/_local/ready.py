@@ -2,7 +2,6 @@
 
 import atexit
 import os
-import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -10,7 +9,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
-from bondwork._base import clock
+from bondwork._base import clock, forks
 from bondwork._base.errors import BondworkError
 from bondwork._base.listen import listening
 from bondwork._chain.pace import LOCAL_PACE
@@ -151,8 +150,8 @@ def local(*, servers: int = 1, cheat: float = 0.0, node: str = KINDS[0]) -> Loca
         raise BondworkError(f"cheat must be from 0 to 1, not {cheat}")
     if node not in KINDS:
         raise BondworkError(f"node must be {' or '.join(KINDS)}, not {node!r}")
-    with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory("-bondwork")))
+    with forks.Stack() as stack:
+        folder = stack.temporary_folder()
         parties, config = Parties(stack, folder, servers, cheat, node), folder / "bondwork.toml"
         config.write_text(parties.settings(folder), "utf-8")
         stack.enter_context(_pointing_at(config))

@@ -3,12 +3,13 @@
 import math
 from collections import Counter
 from collections.abc import Hashable
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import NamedTuple
 
 from allocator import Infeasible, Task
 from allocator._rounding import Planner, Rounded
 from bondwork._base.errors import BondworkError
+from bondwork._base.forks import cached_property
 from bondwork._base.limits import MAX_TASKS
 from bondwork._files.numbers import quoted
 from bondwork._plan.taskfile import Request

@@ -11,6 +11,7 @@ from functools import lru_cache
 from hashlib import sha256
 from pathlib import Path
 
+from bondwork._base import forks
 from bondwork._base.disk.reading import read_limited
 from bondwork._base.errors import BondworkError
 from bondwork._config.programs import AUTO
@@ -29,7 +30,7 @@ from bondwork._work.spec import Code, Limits, Setup
 _TRIAL_FUEL = 10**11
 _REMEMBERED = 32
 _remembered: dict[Hashable, Prepared] = {}
-_lock = threading.Lock()
+_lock = forks.per_process(threading.Lock)
 
 
 def prepare(program: Program | Module, settings: Settings, blobs: BlobFolder) -> Prepared:
@@ -98,7 +99,7 @@ def _limits(settings: Settings, defaults: Limits) -> Limits:
 
 def _once(key: Hashable, blobs: BlobFolder, make: Callable[[], Prepared]) -> Prepared:
     key = key, blobs.folder
-    with _lock:
+    with _lock():
         found = _remembered.pop(key, None)
         # The blobs of a job that has ended are swept away.
         if found is None or not all(map(blobs.find, spec.blobs_of(found.code))):

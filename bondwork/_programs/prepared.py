@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from hashlib import sha256
 
 from bondwork._base.errors import BondworkError
+from bondwork._base.forks import per_process
 from bondwork._base.log import warn
 from bondwork._base.text import printable
 from bondwork._programs import fuel
@@ -47,7 +48,7 @@ class Prepared:
     _used: dict[bytes, int] = field(default_factory=dict)
     _arrivals: fuel.Arrivals = field(default_factory=fuel.Arrivals)
     _dearest: int = 0
-    _lock: threading.Lock = field(default_factory=threading.Lock)
+    _lock: Callable[[], threading.Lock] = field(default_factory=lambda: per_process(threading.Lock))
 
     def encode(self, value: object) -> bytes:
         """A task's input, from the value that a caller gave."""
@@ -72,7 +73,7 @@ class Prepared:
         """The limits for one of many tasks that come one at a time. Few of them are tried."""
         if not self.is_auto:
             return self._limits
-        with self._lock:
+        with self._lock():
             if tried := self._arrivals.is_worth_trying(len(data)):
                 self._dearest = max(self._dearest, self._measure(data))
             self._arrivals.note(len(data), tried)

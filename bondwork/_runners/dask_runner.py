@@ -15,16 +15,18 @@ from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
 
+from bondwork._base import threads
 from bondwork._base.errors import BondworkError
 from bondwork._base.text import printable
 from bondwork._runners import dask_worker
-from bondwork._runners.runners import Chunk, CompileBounds, Runner
+from bondwork._runners.runner import Chunk, Runner
 from bondwork._sandbox.wasi.given_files import Contents
 from bondwork._work.blobs import Blob, BlobFolder
+from bondwork._work.host import CompileBounds
 from bondwork._work.spec import (
     MIB,
     Code,
-    HostFailure,
+    MachineFailure,
     MissingBlob,
     blobs_of,
     encode_program,
@@ -56,15 +58,12 @@ class DaskRunner(Runner):
         self._lacking: SimpleQueue[tuple[Chunk[Any], _Tried] | None] = SimpleQueue()
         self._size = 1
         self._count_threads()
-        self._dispatcher = threading.Thread(
-            target=self._dispatch, name="bondwork-dask", daemon=True
-        )
-        self._dispatcher.start()
-        threading.Thread(target=self._supply, name="bondwork-dask-blobs", daemon=True).start()
+        self._dispatcher = threads.start("dask", self._dispatch)
+        threads.start("dask-blobs", self._supply)
 
     @property
     def size(self) -> int:
-        """The threads of the cluster a few seconds ago, or 1 if it had none."""
+        """Return the number of threads that the cluster had a few seconds ago, or 1 if none."""
         return self._size
 
     def _make_room(self) -> None:
@@ -72,8 +71,7 @@ class DaskRunner(Runner):
 
     def _stop(self) -> None:
         self._lacking.put(None)
-        if self._dispatcher is not threading.current_thread():
-            self._dispatcher.join(timeout=2)
+        self._dispatcher.join(2)
 
     def _dispatch(self) -> None:
         while chunk := self._next():
@@ -141,7 +139,9 @@ class DaskRunner(Runner):
             chunk, tried = lacking
             try:
                 if tried.count(worker := tried[-1]) > _MOST_SUPPLIES:
-                    raise HostFailure(f"the Dask worker {worker} does not keep the data it is sent")
+                    raise MachineFailure(
+                        f"the Dask worker {worker} does not keep the data it is sent"
+                    )
                 if not chunk.done():
                     self._send_blobs(blobs_of(chunk.program), worker)
                 self._send(chunk, tried)
@@ -176,7 +176,7 @@ class DaskRunner(Runner):
 def _batches(
     contents: Contents, received: Iterator[tuple[Blob, int]]
 ) -> Iterator[list[tuple[Blob, int, bytes]]]:
-    """What is still to send, with small blobs together and large ones in pieces."""
+    """Yield what is still to send, with small blobs together and large ones in pieces."""
     batch, size = [], 0
     for blob, done in received:
         for offset in range(done, blob.size, PIECE):
@@ -204,7 +204,7 @@ def _connect(address: str) -> Any:
         return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
     except Exception as error:
         cause = printable(str(error).partition("\n")[0][:200])
-        raise HostFailure(f"cannot reach the Dask scheduler at {address}: {cause}") from None
+        raise MachineFailure(f"cannot reach the Dask scheduler at {address}: {cause}") from None
 
 
 def _disconnect(client: Any) -> None:

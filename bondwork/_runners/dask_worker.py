@@ -1,4 +1,4 @@
-"""What runs on the workers of a Dask cluster.
+"""These functions run on the workers of a Dask cluster.
 
 Each thread there hands its tasks to a worker process like those of the local pool. So a hostile
 module cannot take down the cluster, and the same limits hold. The functions are found by their
@@ -11,10 +11,9 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from bondwork._base import clock
+from bondwork._base import clock, threads
 from bondwork._runners import wire
-from bondwork._runners.runners import GRACE_SECONDS
-from bondwork._runners.worker import Worker
+from bondwork._runners.worker import GRACE_SECONDS, Worker
 from bondwork._work.blobs import Blob, BlobFolder
 from bondwork._work.host import CompileBounds
 from bondwork._work.spec import HostFailure, Setup, decode_program
@@ -27,7 +26,7 @@ _decode = lru_cache(maxsize=8)(decode_program)
 
 
 def run_items_v2(program: bytes, items: bytes, bounds: CompileBounds) -> tuple[str, bytes]:
-    """This Dask worker's address, and the reply."""
+    """Return this Dask worker's address, and the reply."""
     from distributed import get_worker
 
     here, code = get_worker(), _decode(program)
@@ -42,7 +41,7 @@ def run_items_v2(program: bytes, items: bytes, bounds: CompileBounds) -> tuple[s
             if task and task.state == "cancelled":
                 worker.interrupt(items)
 
-    threading.Thread(target=stop_if_cancelled, daemon=True).start()
+    threads.start("cancelling", stop_if_cancelled)
     try:
         return here.address, worker.run(code, items)
     except HostFailure as failure:
@@ -52,7 +51,7 @@ def run_items_v2(program: bytes, items: bytes, bounds: CompileBounds) -> tuple[s
 
 
 async def received_v2(blobs: list[Blob], sender: str, dask_worker: Any) -> list[int]:
-    """How much of each blob is here."""
+    """Say how much of each blob is here."""
 
     def look() -> list[int]:
         folder, before = _blobs(dask_worker), clock.wall() - KEEP_SECONDS

@@ -1,4 +1,4 @@
-"""The messages between a runner and its workers. Plain bytes: nothing is pickled."""
+"""A runner and its workers exchange these messages, as plain bytes: nothing is pickled."""
 
 import struct
 from collections.abc import Sequence
@@ -6,13 +6,13 @@ from typing import IO
 
 from bondwork._work.blobs import Blob
 from bondwork._work.packing import pack, unpack
-from bondwork._work.spec import HostFailure, Limits, MissingBlob
+from bondwork._work.spec import HostFailure, Limits, MachineFailure, MissingBlob
 
 SAME_PROGRAM = b"="  # In place of a program that the worker was sent last time.
 COMPILING, COMPILED = b"(", b")"  # Before a reply, around the time spent within the bounds.
 
 _LENGTH = struct.Struct(">Q")
-_OUTPUTS, _MISSING, _FAILURE = b"+", b"?", b"!"
+_OUTPUTS, _MISSING, _MACHINE, _FAILURE = b"+", b"?", b"*", b"!"
 
 
 def send(stream: IO[bytes], *frames: bytes) -> None:
@@ -43,15 +43,16 @@ def pack_outputs(outputs: Sequence[bytes]) -> bytes:
 def pack_failure(failure: HostFailure) -> bytes:
     if isinstance(failure, MissingBlob):
         return _MISSING + failure.blob.hash + failure.blob.size.to_bytes(8)
-    return _FAILURE + str(failure).encode(errors="replace")
+    kind = _MACHINE if isinstance(failure, MachineFailure) else _FAILURE
+    return kind + str(failure).encode(errors="replace")
 
 
 def unpack_reply(frame: bytes) -> list[bytes]:
     kind, rest = frame[:1], frame[1:]
     if kind == _MISSING:
         raise MissingBlob(Blob(rest[:32], int.from_bytes(rest[32:])))
-    if kind == _FAILURE:
-        raise HostFailure(rest.decode())
+    if kind in (_MACHINE, _FAILURE):
+        raise (MachineFailure if kind == _MACHINE else HostFailure)(rest.decode())
     return unpack(rest, "the reply")
 
 

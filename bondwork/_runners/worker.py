@@ -1,4 +1,4 @@
-"""One worker process, seen from outside. It runs a task at a time, so a crash costs that one.
+"""A worker is a process that runs one task at a time, so that a crash costs only that one.
 
 It is a fresh interpreter, since multiprocessing would either copy the party's keys, locks and
 sockets (fork) or run the user's script again (spawn).
@@ -11,20 +11,21 @@ import sys
 import threading
 from contextlib import suppress
 
-from bondwork._base import clock
+from bondwork._base import clock, forks
 from bondwork._runners import wire
 from bondwork._work.blobs import BlobFolder
 from bondwork._work.host import CompileBounds
 from bondwork._work.known import KNOWN_MODULES
-from bondwork._work.spec import Code, HostFailure, Setup, encode_program, module_of
+from bondwork._work.spec import Code, HostFailure, MachineFailure, Setup, encode_program, module_of
 
+# A cancelled task that ends within this time is cheaper to wait for than its worker is to replace.
+GRACE_SECONDS = 1.0
 _SHUN_SECONDS = 600.0
 _TOO_HARD = "the module takes too much time or memory to compile"
 
 # When to try again each module that overwhelmed the compiler. Without this, every task of such a
 # module would hold up a worker for minutes.
 _shunned: dict[tuple[bytes, CompileBounds], float] = {}
-_shunned_lock = threading.Lock()
 
 
 class Worker:
@@ -41,7 +42,7 @@ class Worker:
         self._killed = False
 
     def run(self, program: Code, items: bytes) -> bytes:
-        """The reply to `wire.pack_items`. A process is started first if there is no live one."""
+        """Return the reply to `wire.pack_items`, from a new process if there is no live one."""
         if _is_shunned(program, self._bounds):
             raise HostFailure(_TOO_HARD)
         self._live_process()  # First, since a new process has compiled nothing.
@@ -53,7 +54,7 @@ class Worker:
                 self._runtimes.add(module)
             with self._lock:
                 if self._spared is items:
-                    raise HostFailure("the task was cancelled")
+                    raise MachineFailure("the task was cancelled")
                 self._items = items
             return self._ask(program, items)
         finally:
@@ -114,7 +115,7 @@ class Worker:
             self.reap()
         with self._lock:
             if self._killed:
-                raise HostFailure("the runner is closed")
+                raise MachineFailure("the runner is closed")
             self._process = self._process or _start(self._blobs, self._bounds)
             return self._process
 
@@ -125,30 +126,33 @@ def _start(blobs: BlobFolder, bounds: CompileBounds) -> subprocess.Popen[bytes]:
     env["PYTHONPATH"] = os.pathsep.join(str(entry) or os.curdir for entry in sys.path)
     command = [sys.executable, "-P", "-m", "bondwork._runners.worker_main"]
     try:
-        return subprocess.Popen(
-            [*command, *map(str, (os.getpid(), blobs.folder.absolute(), *bounds))],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=env,
-            start_new_session=True,  # Out of reach of the terminal's Ctrl-C.
-        )
+        with forks.held_off:
+            process = subprocess.Popen(
+                [*command, *map(str, (os.getpid(), blobs.folder.absolute(), *bounds))],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env=env,
+                start_new_session=True,  # Out of reach of the terminal's Ctrl-C.
+            )
+            forks.private(process.stdin), forks.private(process.stdout)
     except OSError as error:
-        raise HostFailure(f"cannot start a worker: {error}") from None
+        raise MachineFailure(f"cannot start a worker: {error}") from None
+    return process
 
 
 def _end(process: subprocess.Popen[bytes]) -> None:
-    """With any processes that a function has started: the worker leads a group of its own."""
+    """The worker leads a group of its own, so the processes that a function started end too."""
     with suppress(ProcessLookupError, PermissionError):
         os.killpg(process.pid, signal.SIGKILL)
 
 
 def _shun(program: Code, bounds: CompileBounds) -> None:
     assert not isinstance(program, str)
-    with _shunned_lock:
-        now = clock.monotonic()
-        for stale in [key for key, until in _shunned.items() if until <= now]:
-            del _shunned[stale]
-        _shunned[module_of(program).hash, bounds] = now + _SHUN_SECONDS
+    now = clock.monotonic()
+    for key, until in _shunned.copy().items():
+        if until <= now:
+            _shunned.pop(key, None)
+    _shunned[module_of(program).hash, bounds] = now + _SHUN_SECONDS
 
 
 def _is_shunned(program: Code, bounds: CompileBounds) -> bool:

@@ -1,18 +1,17 @@
-"""The inside of a worker process: tasks arrive on stdin and replies leave on stdout."""
+"""A worker process runs this module: tasks arrive on stdin and replies leave on stdout."""
 
 import ctypes
 import os
 import resource
 import signal
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import IO
 
-from bondwork._base import clock
+from bondwork._base import clock, forks, threads
 from bondwork._runners import wire
 from bondwork._sandbox.execute import run_items
 from bondwork._work.blobs import Blob, BlobFolder
@@ -78,17 +77,11 @@ def _bounded(bounds: CompileBounds, replies: IO[bytes], module: Blob) -> Iterato
 def _take_pipes() -> tuple[IO[bytes], IO[bytes]]:
     """Move the pipes away from stdin and stdout, where a function's print() would corrupt them."""
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    _disconnect(0)
+    with Path(os.devnull).open("rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
     os.dup2(2, 1)
     # While a function's forked child held a pipe, the party would never see this process end.
-    os.register_at_fork(after_in_child=partial(_disconnect, requests.fileno(), replies.fileno()))
-    return requests, replies
-
-
-def _disconnect(*descriptors: int) -> None:
-    with Path(os.devnull).open("r+b", buffering=0) as nothing:
-        for descriptor in descriptors:
-            os.dup2(nothing.fileno(), descriptor)
+    return forks.private(requests), forks.private(replies)
 
 
 def _die_with(parent: int) -> None:
@@ -100,7 +93,7 @@ def _die_with(parent: int) -> None:
             clock.sleep(0.5)
         os._exit(1)
 
-    threading.Thread(target=watch, daemon=True).start()
+    threads.start("parent", watch)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """Run one task in this process. The parties use a runner instead, which contains a crash."""
 
+import errno
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
@@ -7,12 +9,15 @@ from bondwork._base.errors import BondworkError
 from bondwork._base.text import printable
 from bondwork._work import functions, spec
 from bondwork._work.blobs import BlobFolder
+from bondwork._work.engine import unfit
 from bondwork._work.host import DEFAULT_BOUNDS, CompileBounds, Guard, Host
-from bondwork._work.spec import Code, HostFailure, Limits, Output, Run, Work
+from bondwork._work.spec import Code, HostFailure, Limits, MachineFailure, Output, Run, Work
+
+_SHORTAGES = (errno.ENOMEM, errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE)
 
 
 def execute(work: Work, blobs: BlobFolder | None = None) -> Output:
-    """The task's output, the same on every machine. Raises HostFailure if this one is at fault."""
+    """Return the output that every machine gives, or raise HostFailure if this one cannot."""
     return run(work, blobs=blobs).output
 
 
@@ -23,7 +28,7 @@ def run(
     bounds: CompileBounds = DEFAULT_BOUNDS,
     keep_memory: bool = False,
 ) -> Run:
-    """Like `execute`, with the fuel used and, for a failure, the reason in words.
+    """Run the task as `execute` does, and also report the fuel used and why it failed.
 
     A module that is in no cache is compiled inside `compiling(module)`. Of the bounds, only that
     of the cache holds in this process. `keep_memory` fills in `Run.memory`.
@@ -39,7 +44,7 @@ def run(
 
 
 def run_items(program: Code, limits: Limits, inputs: Sequence[bytes], host: Host) -> list[bytes]:
-    """The encoded output for each input, as if each were a task of its own."""
+    """Return the encoded output for each input, as if each were a task of its own."""
     with _as_host_failure(program):
         if isinstance(program, str):
             return functions.run_items(program, inputs, limits)
@@ -49,7 +54,7 @@ def run_items(program: Code, limits: Limits, inputs: Sequence[bytes], host: Host
 
 
 def measure_fuel(work: Work, blobs: BlobFolder | None = None) -> int:
-    """The least fuel limit under which the task runs to its end.
+    """Return the least fuel limit under which the task runs to its end.
 
     The trial stays within `work.limits`, so that an endless loop ends. A task that stops early
     (a trap, bad input, a limit) has no such figure: BondworkError says why.
@@ -63,6 +68,21 @@ def measure_fuel(work: Work, blobs: BlobFolder | None = None) -> int:
     return max(trial.fuel, 1)
 
 
+def check_engine() -> None:
+    """Raise a BondworkError if this machine cannot run modules as the others do."""
+    try:
+        from bondwork._sandbox import sandbox
+
+        sandbox.on_thread(lambda: [sandbox.checked(version) for version in (1, 2)])
+    except HostFailure:
+        raise
+    except (ImportError, AttributeError, TypeError) as error:
+        raise unfit(f"lacks what the sandbox needs ({printable(str(error)[:100])})") from None
+    except Exception as error:
+        cause = printable(f"{type(error).__name__}: {error}"[:200])
+        raise MachineFailure(f"the sandbox cannot start on this machine: {cause}") from None
+
+
 @contextmanager
 def _as_host_failure(program: Code) -> Iterator[None]:
     try:
@@ -72,4 +92,11 @@ def _as_host_failure(program: Code) -> Iterator[None]:
     except (Exception, SystemExit) as error:
         name = program if isinstance(program, str) else "the module"
         cause = printable(f"{type(error).__name__}: {error}"[:300])
-        raise HostFailure(f"this machine failed to run {name}: {cause}") from error
+        kind = MachineFailure if _is_shortage(error) else HostFailure
+        raise kind(f"this machine failed to run {name}: {cause}") from error
+
+
+def _is_shortage(error: BaseException) -> bool:
+    if type(error).__module__.startswith("wasmtime"):  # It has the system's code only in its text.
+        return any(int(code) in _SHORTAGES for code in re.findall(r"os error (\d+)", str(error)))
+    return isinstance(error, MemoryError) or getattr(error, "errno", None) in _SHORTAGES

@@ -77,7 +77,7 @@ Runs = Callable[[bytes | Setup, list[bytes], Limits, Host], list[Run]]
 
 
 def failures(version: int, run: Runs) -> list[str]:
-    """The names of the cases that `run` gets wrong."""
+    """Return the names of the cases that `run` gets wrong."""
     module = bytes(wasmtime.wat2wasm(probe_cases.module_text(version)))
     program = module if version == 1 else Setup(Blob.of(module))
     host = Host(_InMemory(module), CompileBounds(cache=0))
@@ -98,7 +98,7 @@ def expected(version: int, name: str) -> tuple[int, Output]:
 
 
 class _InMemory(BlobFolder):
-    """Holds the probe's module, so that the probe needs no disk."""
+    """This folder holds the probe's module, so that the probe needs no disk."""
 
     def __init__(self, module: bytes) -> None:
         super().__init__(Path())

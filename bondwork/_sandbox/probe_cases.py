@@ -1,4 +1,4 @@
-"""A module with a case for each class of instruction, and for each way in which a run can end.
+"""The probe's module has a case for each class of instruction and each way that a run ends.
 
 The input's one byte selects a case. A case folds what it computes into $sum, which is the output.
 """

@@ -4,8 +4,6 @@ A result is made only from what is known to be the same everywhere. Whatever els
 propagates as an exception, which `execute` reports as a failure of the host.
 """
 
-import os
-import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from functools import cache
@@ -14,6 +12,7 @@ from typing import Any, TypeVar
 
 import wasmtime
 
+from bondwork._base import forks, threads
 from bondwork._sandbox import probe
 from bondwork._sandbox.wasi import calls
 from bondwork._sandbox.wasi.calls import Stop
@@ -46,7 +45,7 @@ def run(
 
 @cache
 def checked(version: int) -> "Sandbox":
-    """The sandbox for works of a version, once it has passed the probe. Use `on_thread`."""
+    """Return the sandbox for a version, once it has passed the probe. Use `on_thread`."""
     sandbox = Sandbox(version, compact=address_space.limit() is not None)
     if wrong := probe.failures(version, sandbox.run):
         cases = ", ".join(wrong[:3]) + (f" and {len(wrong) - 3} more" if len(wrong) > 3 else "")
@@ -56,17 +55,12 @@ def checked(version: int) -> "Sandbox":
 
 def on_thread(job: Callable[[], T]) -> T:
     future: Future[T] = Future()
-    with _starting:
-        jobs = _jobs(os.getpid())  # A forked child does not inherit the thread.
-    jobs.put((job, future))
+    _jobs().put((job, future))
     return future.result()
 
 
-_starting = threading.Lock()
-
-
-@cache
-def _jobs(pid: int) -> SimpleQueue[_Job]:
+@forks.per_process
+def _jobs() -> SimpleQueue[_Job]:
     """Start the one thread that runs modules, whose native stack has a known size."""
     jobs: SimpleQueue[_Job] = SimpleQueue()
 
@@ -80,16 +74,12 @@ def _jobs(pid: int) -> SimpleQueue[_Job]:
             del job, future  # They may be large, and the next may be long in coming.
 
     address_space.require(THREAD_STACK + 256 * MIB, "to start")
-    usual = threading.stack_size(THREAD_STACK)
-    try:
-        threading.Thread(target=serve, name="bondwork-sandbox", daemon=True).start()
-    finally:
-        threading.stack_size(usual)
+    threads.start("sandbox", serve, stack=THREAD_STACK)
     return jobs
 
 
 class Sandbox:
-    """Runs works of one version, one at a time. `settings` replace those of wasmtime's Config."""
+    """It runs works of one version, one at a time. `settings` replace those of wasmtime."""
 
     def __init__(self, version: int, compact: bool = False, **settings: object) -> None:
         self._compiler = Compiler(version, compact, settings)

@@ -1,4 +1,4 @@
-"""Which version of a work a bare module needs."""
+"""Find out which version of a work a bare module needs."""
 
 from functools import lru_cache
 
@@ -7,7 +7,7 @@ from bondwork._work.spec import MAX_PROGRAM
 
 @lru_cache(maxsize=4)
 def needs_version_2(module: bytes) -> bool:
-    """Whether version 1 refuses a module that version 2 may run. Nothing is compiled."""
+    """Say whether version 1 refuses a module that version 2 may run. Nothing is compiled."""
     return len(module) > MAX_PROGRAM or (not _fits(module, 1) and _fits(module, 2))
 
 

@@ -7,8 +7,10 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from bondwork._base.disk.locks import locked
+from bondwork._base.disk import locks, mounts
 from bondwork._base.errors import BondworkError
+from bondwork._base.log import warn
+from bondwork._store.connection import connect, writer
 
 Change = str | Callable[[sqlite3.Connection], None]
 """SQL statements, or a function that changes a database without committing."""
@@ -37,19 +39,25 @@ def open_database(path: Path | None, schema: Schema) -> sqlite3.Connection:
     A commit is on the disk when it returns. Amounts are stored as text, since they pass 64 bits.
     """
     if path is None:
-        database = _connect(":memory:")
+        database = connect(None)
         _migrate(database, schema, 0)
         return database
+    if kind := mounts.network_kind(path.parent):
+        raise BondworkError(
+            f"{path.parent} is on a network file system ({kind}), where SQLite's write-ahead log"
+            " can corrupt the state: move the state folder to a local disk, and name it with"
+            " --state-dir"
+        )
     # SQLite does not wait for a lock while it switches to its write-ahead log.
-    with locked(path.with_suffix(".opening")), _explaining(path):
+    with locks.locked(path.with_suffix(".opening"), f"opens {path.name}"), _explaining(path):
         if not path.exists():
             path.touch(0o600)
-        with closing(_connect(path)) as database:
+        with closing(connect(path)) as database:
             version = _sound_version(database, path, schema)
         if version < schema.version:
             _upgrade(path, schema, version)
         with ExitStack() as stack:
-            database = _connect(path)
+            database = connect(path)
             stack.callback(database.close)
             database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
             # A connection takes the lock that keeps later releases from migrating when it reads.
@@ -65,8 +73,11 @@ def transaction(database: sqlite3.Connection) -> Iterator[sqlite3.Connection]:
     Inside another transaction it commits nothing, and an error undoes only its own writes.
     """
     is_nested = database.in_transaction
-    database.execute("SAVEPOINT nested" if is_nested else "BEGIN IMMEDIATE")
+    if is_nested:
+        database.execute("SAVEPOINT nested")
     try:
+        if not is_nested:
+            _begin(database)  # In here, since Ctrl-C may come once it has the lock.
         yield database
         database.execute("RELEASE nested" if is_nested else "COMMIT")
     except BaseException:
@@ -84,9 +95,23 @@ def passes_check(database: sqlite3.Connection) -> bool:
     return database.execute("PRAGMA quick_check(1)").fetchall() == [("ok",)]
 
 
-def _connect(path: Path | str, patience: float = 120) -> sqlite3.Connection:
-    """Python begins no transaction of its own on this connection: only `transaction` does."""
-    return sqlite3.connect(path, timeout=patience, isolation_level=None, check_same_thread=False)
+def _begin(database: sqlite3.Connection) -> None:
+    (patience,) = database.execute("PRAGMA busy_timeout").fetchone()
+    database.execute(f"PRAGMA busy_timeout = {min(patience, int(1000 * locks.QUIET_SECONDS))}")
+    try:
+        database.execute("BEGIN IMMEDIATE")
+        return
+    except sqlite3.OperationalError as error:
+        if not _is_busy(error):
+            raise
+    finally:
+        database.execute(f"PRAGMA busy_timeout = {patience}")
+    warn(f"waiting for {writer(database)}")
+    database.execute("BEGIN IMMEDIATE")
+
+
+def _is_busy(error: sqlite3.OperationalError) -> bool:
+    return error.sqlite_errorcode & 0xFF == sqlite3.SQLITE_BUSY
 
 
 @contextmanager
@@ -116,13 +141,13 @@ def _sound_version(database: sqlite3.Connection, path: Path, schema: Schema) -> 
 
 
 def _upgrade(path: Path, schema: Schema, version: int) -> None:
-    with closing(_connect(path, patience=0)) as database:
+    with closing(connect(path, patience=0)) as database:
         # Under a write-ahead log, this lock is to be had only if nobody else has the file open.
         database.execute("PRAGMA locking_mode = EXCLUSIVE")
         try:
             database.executescript("BEGIN EXCLUSIVE; COMMIT;")
         except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY:
+            if not _is_busy(error):
                 raise
             raise InUse(
                 f"an older Bondwork is still using {path}: let it finish or stop it, and then"

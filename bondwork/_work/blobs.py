@@ -1,4 +1,4 @@
-"""Large files that tasks share (modules, runtimes, data), each kept once under its SHA-256."""
+"""A blob is a large file that tasks share (a module, data), kept once under its SHA-256."""
 
 import hashlib
 import os
@@ -28,7 +28,7 @@ class DamagedBlob(BondworkError):
 
 
 class BlobFolder:
-    """A private folder of blobs. Threads and processes may share it.
+    """Threads and processes may share this private folder of blobs.
 
     It also finds, but never changes, the blobs in the user's cache, where runtimes are installed.
     """
@@ -41,7 +41,7 @@ class BlobFolder:
         return cls(cache_folder() / "blobs")
 
     def find(self, blob: Blob) -> Path | None:
-        """Where the blob is, unchecked but for its size."""
+        """Return where the blob is, having checked only its size."""
         for folder in (self.folder, self.of_user().folder):
             with suppress(OSError):
                 if (path := folder / blob.hash.hex()).stat().st_size == blob.size:
@@ -49,7 +49,7 @@ class BlobFolder:
         return None
 
     def read(self, blob: Blob) -> bytes:
-        """All of it, checked. A damaged copy in this folder is dropped, to be fetched again."""
+        """Read and check it all. A damaged copy in this folder is dropped, to be fetched again."""
         data = self.read_piece(blob, 0, blob.size)
         if Blob.of(data) != blob:
             self.remove(blob.hash)
@@ -57,7 +57,7 @@ class BlobFolder:
         return data
 
     def read_piece(self, blob: Blob, offset: int, size: int) -> bytes:
-        """Unchecked: whoever gets all the pieces checks them."""
+        """A piece is not checked: whoever gets all the pieces checks them."""
         if (path := self.find(blob)) is None:
             raise DamagedBlob(f"the state is damaged: the data {blob.hash.hex()} is missing")
         with path.open("rb") as file:
@@ -86,7 +86,7 @@ class BlobFolder:
             return self.put(iter(lambda: file.read(_PIECE), b""))
 
     def received(self, blob: Blob, sender: str) -> int:
-        """How much of the blob is here: all of it, or what `sender` has brought so far."""
+        """Say how much of the blob is here: all of it, or what `sender` has brought so far."""
         if self.find(blob):
             return blob.size
         with suppress(FileNotFoundError):
@@ -94,7 +94,7 @@ class BlobFolder:
         return 0
 
     def receive(self, blob: Blob, sender: str, offset: int, piece: bytes) -> int:
-        """Add a piece if it is the next one, and return `received`. One call at a time a sender.
+        """Add a piece if it is the next, and return `received`. A sender's calls must not overlap.
 
         Each sender has a part of its own, so that nobody can spoil another's.
         """

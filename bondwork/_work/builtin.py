@@ -1,4 +1,4 @@
-"""The built-in functions. Their outputs and fuel figures are fixed: a change needs a new name.
+"""The built-in functions have fixed outputs and fuel figures: a change needs a new name.
 
 Nothing here may depend on Python's version or settings. Hence explicit character classes instead
 of Unicode tables, numbers of bounded length, no deep recursion, and no possessive quantifiers
@@ -117,7 +117,7 @@ def _count_primes(low: int, high: int) -> int:
 
 
 def _sieve(start: int, stop: int, divisors: range | list[int]) -> bytearray:
-    """A flag for each number from `start`: 1 unless it is a proper multiple of a divisor."""
+    """Flag each number from `start` with 1, unless it is a proper multiple of a divisor."""
     flags = bytearray(b"\1") * (stop - start)
     for divisor in divisors:
         first = max(divisor * divisor - start, -start % divisor)

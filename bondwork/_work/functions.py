@@ -1,4 +1,4 @@
-"""Named, versioned Python functions, which operators install as entry points.
+"""Operators install named, versioned Python functions as entry points.
 
 A function takes the input and returns `(fuel, compute)`, or raises ValueError for bad input.
 `compute()` returns the output, and is called only if the fuel is within the task's limit.
@@ -18,7 +18,7 @@ Metered = tuple[int, Callable[[], bytes]]
 
 
 def installed() -> frozenset[str]:
-    """The names of the functions that this machine has."""
+    """Return the names of the functions that this machine has."""
     return frozenset(_entry_points())
 
 
@@ -29,7 +29,7 @@ def run(name: str, data: bytes, limits: Limits) -> Run:
 
 
 def run_items(name: str, inputs: Iterable[bytes], limits: Limits) -> list[bytes]:
-    """The encoded output for each input."""
+    """Return the encoded output for each input."""
     function = _load(name)
     results = (_call(name, function, data, limits) for data in inputs)
     return [r.output.encode() if isinstance(r, Run) else spec.OK_PREFIX + r[1] for r in results]

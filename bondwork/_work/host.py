@@ -1,4 +1,4 @@
-"""What a machine brings to a run. None of it can change a result."""
+"""A machine brings these things to a run. None of them can change a result."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -11,7 +11,7 @@ Guard = Callable[[Blob], AbstractContextManager[object]]
 
 
 class CompileBounds(NamedTuple):
-    """An operator's limits on compiling, which fuel does not meter."""
+    """An operator sets these limits on compiling, which fuel does not meter."""
 
     seconds: float = 600  # Of processor time, so that a busy machine makes no difference.
     memory: int = 6144 * MIB

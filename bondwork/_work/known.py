@@ -1,4 +1,4 @@
-"""The modules that Bondwork builds itself: the Python runtimes.
+"""The known modules are those that Bondwork builds itself: the Python runtimes.
 
 They are compiled whatever the operator's bounds, and are the last to leave the cache.
 """

@@ -1,4 +1,4 @@
-"""A list of byte strings as one: their number, their lengths, then the strings themselves."""
+"""Pack byte strings as one: their number, their lengths, then the strings themselves."""
 
 import struct
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ def pack(parts: Sequence[bytes]) -> bytes:
 
 
 def unpack(data: bytes, what: str, most: int = 2**32) -> list[bytes]:
-    """The only list that packs to `data`, which may come from a stranger."""
+    """Return the only list that packs to `data`, which may come from a stranger."""
     count = int.from_bytes(data[:4])
     if count <= most and (first := 4 + 4 * count) <= len(data):
         ends = list(accumulate(struct.unpack_from(f">{count}I", data, 4), initial=first))

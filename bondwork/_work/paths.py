@@ -1,4 +1,4 @@
-"""The paths that a task's files may have. None can lead out of the folder that it is put in."""
+"""No path that a task's file may have can lead out of the folder that it is put in."""
 
 import re
 from collections.abc import Collection
@@ -14,7 +14,7 @@ _NAME = re.compile(r"[^\x00-\x1f\x7f-\x9f/\\\ud800-\udfff]+")
 
 
 def is_name(name: str) -> bool:
-    """Whether a file or a folder may be called this."""
+    """Say whether a file or a folder may be called this."""
     return bool(_NAME.fullmatch(name)) and name not in (".", "..") and _size(name) <= MAX_NAME
 
 
@@ -31,7 +31,7 @@ def check_path(path: str) -> None:
 
 
 def check_paths(paths: Collection[str]) -> None:
-    """Each path is sound, and none lies within another."""
+    """Check that each path is sound, and that none lies within another."""
     for path in paths:
         check_path(path)
     outer = None

@@ -1,14 +1,14 @@
-"""The program of a version 2 work: a module, and all that it sees apart from its input."""
+"""A setup is the program of a version 2 work: a module, and all that it sees but its input."""
 
 import struct
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from hashlib import sha256
 from types import MappingProxyType
 from typing import Any
 
 from bondwork._base.errors import BondworkError
+from bondwork._base.forks import cached_property
 from bondwork._work import paths
 from bondwork._work.blobs import Blob
 from bondwork._work.packing import pack, unpack

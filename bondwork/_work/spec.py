@@ -1,4 +1,4 @@
-"""What a task asks for and what it yields. The digests and the encoding are stored formats."""
+"""A task asks for a work and yields an output. Their digests and encodings are stored formats."""
 
 import re
 import struct
@@ -47,14 +47,18 @@ _FUNCTION, _MODULE, _SETUP = b"F", b"W", b"S"
 _LIMITS = struct.Struct(">QQQ")
 
 Code = bytes | str | Setup
-"""A binary WASI module or a function's name, which make a work of version 1, or else a Setup."""
+"""A WASI module or a function's name makes a work of version 1, and a Setup one of version 2."""
 
 
 class HostFailure(BondworkError):
-    """This machine could not run the task. Never a result: try again later."""
+    """This machine could not run the task, perhaps because of the task. It is never a result."""
 
 
-class MissingBlob(HostFailure):
+class MachineFailure(HostFailure):
+    """The machine lacks something that any task may need, so the task is not to blame."""
+
+
+class MissingBlob(MachineFailure):
     """A module or a file is not on this machine, or is damaged: fetch it again."""
 
     def __init__(self, blob: Blob) -> None:
@@ -64,7 +68,7 @@ class MissingBlob(HostFailure):
 
 @dataclass(frozen=True)
 class Limits:
-    """The most that a task may use: fuel, and bytes of memory and of output."""
+    """A task may use at most so much fuel, and so many bytes of memory and of output."""
 
     fuel: int = 10**9
     memory: int = 128 * MIB
@@ -94,8 +98,6 @@ class Limits:
 
 @dataclass(frozen=True)
 class Work:
-    """A program, its input and its limits."""
-
     program: Code = field(repr=False)
     input: bytes = field(repr=False)
     limits: Limits = Limits()
@@ -105,7 +107,7 @@ class Work:
         _check_bytes("input", self.input, MAX_INPUT)
 
     def digest(self) -> bytes:
-        """The 32 bytes that stand for this work on the chain."""
+        """Return the 32 bytes that stand for this work on the chain."""
         head = _WORK_TAGS[version_of(self.program)] + program_digest(self.program)
         return sha256(head + sha256(self.input).digest() + self.limits.encode()).digest()
 
@@ -146,7 +148,7 @@ def decode_program(data: bytes) -> Code:
 
 
 def program_digest(code: Code) -> bytes:
-    """What stands for a program in a work's digest: a letter for its kind, and 32 bytes."""
+    """Return what stands for a program in a work's digest: a letter for its kind, and 32 bytes."""
     if isinstance(code, Setup):
         return _SETUP + code.hash
     if isinstance(code, str):
@@ -155,7 +157,7 @@ def program_digest(code: Code) -> bytes:
 
 
 def blobs_of(code: Code) -> tuple[Blob, ...]:
-    """What a party must have, beside the work itself, to run it. The module comes first."""
+    """Return what a party needs, beside the work itself, to run it. The module comes first."""
     return code.blobs if isinstance(code, Setup) else ()
 
 
@@ -165,13 +167,13 @@ def module_of(code: bytes | Setup) -> Blob:
 
 @lru_cache(maxsize=4)
 def program_hash(program: bytes) -> bytes:
-    """SHA-256 of a module, remembered because many tasks share one."""
+    """The hash is remembered because many tasks share one module."""
     return sha256(program).digest()
 
 
 @dataclass(frozen=True)
 class Output:
-    """A result. Only the statuses "ok" and "exit-N" carry data, and files by relative path."""
+    """Only the statuses "ok" and "exit-N" carry data, and files by relative path."""
 
     status: str
     data: bytes = b""
@@ -219,7 +221,7 @@ class Output:
 
 @dataclass(frozen=True)
 class Run:
-    """An output, with what only the machine that ran it sees."""
+    """A run has an output, with what only the machine that ran it sees."""
 
     output: Output
     fuel: int = 0
@@ -234,12 +236,12 @@ def most_output_bytes(limits: Limits) -> int:
 
 
 def output_file_size(path: str, size: int) -> int:
-    """What a file of `size` bytes counts against the output limit."""
+    """Return what a file of `size` bytes counts against the output limit."""
     return 8 + len(path.encode()) + size
 
 
 def carries_data(status: str) -> bool:
-    """Whether the program ran to an end of its own choosing, so that its output counts."""
+    """Say whether the program ran to an end of its own choosing, so that its output counts."""
     return bool(_WITH_DATA.fullmatch(status))
 
 

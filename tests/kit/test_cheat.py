@@ -1,7 +1,7 @@
 import pytest
 
 from bondwork._local.cheat import CheatingRunner
-from bondwork._runners.runners import open_runner
+from bondwork._runners.opening import open_runner
 from bondwork._work.spec import HostFailure, Limits, Work
 
 INPUTS = [b"0 %d" % end for end in range(200)]

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from bondwork._programs.outputs import value_of
-from bondwork._runners.runners import open_runner
+from bondwork._runners.opening import open_runner
 from bondwork._sandbox import sandbox
 from bondwork._sandbox.execute import execute
 from bondwork._work.host import CompileBounds, Host

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bondwork._programs.outputs import error_of
-from bondwork._runners.runners import open_runner
+from bondwork._runners.opening import open_runner
 from bondwork._sandbox.execute import execute
 from bondwork._work.spec import Work
 from tests.python import test_functions as cases

@@ -6,7 +6,7 @@ import pytest
 from bondwork._base.errors import BondworkError
 from bondwork._local.node import reserved_port
 from bondwork._runners import dask_runner
-from bondwork._runners.runners import open_runner
+from bondwork._runners.opening import open_runner
 from bondwork._sandbox.execute import execute
 from bondwork._work.spec import HostFailure, Limits, MissingBlob, Output, Work
 from tests.support import modules

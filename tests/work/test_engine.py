@@ -10,15 +10,16 @@ import pytest
 
 from bondwork._base.errors import BondworkError
 from bondwork._sandbox import probe, sandbox
-from bondwork._work import engine
+from bondwork._sandbox.execute import check_engine
 from tests.work import corpus
 
 ROOT = Path(__file__).parents[2]
 CHECK = """
 from bondwork._base.errors import BondworkError
 from bondwork._work import engine
+from bondwork._sandbox.execute import check_engine
 try:
-    engine.check_engine()
+    check_engine()
     print(engine.wasmtime_release(), "keeps", engine.ENGINE)
 except BondworkError as error:
     print(error)
@@ -58,7 +59,7 @@ def test_one_unit_of_fuel_fails_the_check(monkeypatch, change):
     monkeypatch.setitem(probe._EXPECTED, "branches", (fuel + change, output))
     monkeypatch.setattr(sandbox, "checked", sandbox.checked.__wrapped__)
     with pytest.raises(BondworkError, match=r"does not count fuel .*\(for branches\): install"):
-        engine.check_engine()
+        check_engine()
 
 
 def install(major, folder):

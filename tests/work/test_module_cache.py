@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from bondwork._runners.runners import open_runner
+from bondwork._runners.opening import open_runner
 from bondwork._sandbox import sandbox
 from bondwork._sandbox.execute import execute
 from bondwork._sandbox.wasm import compiler

@@ -12,7 +12,7 @@ from hashlib import sha256
 import pytest
 
 from benchmarks._plain import Plain
-from bondwork._runners.runners import open_runner
+from bondwork._runners.opening import open_runner
 from bondwork._work.spec import MAX_OUTPUT, MIB, Limits, Output, Work
 
 pytestmark = [pytest.mark.deep, pytest.mark.timeout(3600)]

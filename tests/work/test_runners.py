@@ -10,9 +10,10 @@ import psutil
 import pytest
 
 from bondwork._base.errors import BondworkError
-from bondwork._runners import runners, worker
-from bondwork._runners.runners import CompileBounds, open_runner
+from bondwork._runners import local_runner, worker
+from bondwork._runners.opening import open_runner
 from bondwork._sandbox.execute import execute
+from bondwork._work.host import CompileBounds
 from bondwork._work.spec import (
     MAX_INPUT,
     MAX_OUTPUT,
@@ -108,7 +109,7 @@ def test_a_cancelled_task_does_not_run(tmp_path):
 
 
 def test_a_task_cancelled_while_it_runs_frees_its_worker(tmp_path, monkeypatch):
-    monkeypatch.setattr(runners, "GRACE_SECONDS", 0.05)
+    monkeypatch.setattr(local_runner, "GRACE_SECONDS", 0.05)
     with open_runner(1) as runner:
         running, pid = hold(runner, tmp_path)
         assert running.running() and running.cancel()
@@ -129,7 +130,7 @@ def test_a_worker_that_dies_takes_its_children_along_and_is_replaced(tmp_path):
 def test_a_runtimes_first_task_can_be_cancelled(setup_of, blobs, monkeypatch, grace):
     endless = setup_of(modules.module("(loop (br 0))"))
     monkeypatch.setattr(worker, "KNOWN_MODULES", {endless.module.hash})
-    monkeypatch.setattr(runners, "GRACE_SECONDS", grace)
+    monkeypatch.setattr(local_runner, "GRACE_SECONDS", grace)
     with open_runner(1, blobs=blobs) as runner:
         running = runner.submit(Work(endless, b"", Limits(10**13)))
         assert until(running.running) and running.cancel()
@@ -195,7 +196,7 @@ def test_a_module_that_overwhelms_the_compiler_is_no_result_and_is_not_compiled_
 
 UNGUARDED_SCRIPT = """
 import signal, sys
-from bondwork._runners.runners import open_runner
+from bondwork._runners.opening import open_runner
 from bondwork._work.spec import Work
 
 signal.signal(signal.SIGINT, lambda *_: None)

@@ -85,6 +85,6 @@ def test_junk_is_no_output(blob):
 
 
 def test_a_party_can_use_a_runner_without_heavy_imports():
-    code = "import sys, bondwork._runners.runners, bondwork._sandbox.execute; print(*sys.modules)"
+    code = "import sys, bondwork._runners.opening, bondwork._sandbox.execute; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"wasmtime", "numpy", "web3", "distributed"} & set(loaded)

@@ -8,7 +8,7 @@ from hashlib import sha256
 
 import pytest
 
-from bondwork._runners.runners import open_runner
+from bondwork._runners.opening import open_runner
 from bondwork._sandbox import probe_cases, sandbox
 from bondwork._sandbox.execute import run
 from bondwork._sandbox.versions import needs_version_2

@@ -21,10 +21,11 @@ from bondwork._chain.following import follower
 from bondwork._chain.following.log_reader import Expired, LogReader, Width, topic_of
 from bondwork._chain.following.log_store import LogStore
 from bondwork._chain.following.tracker import Tracker
-from bondwork._chain.naming import chain_name, key_folder, open_to_read
+from bondwork._chain.naming import chain_name, key_folder
 from bondwork._protocol.abi import ESCROW
 from bondwork._protocol.events import AuditClosed, decode_event
 from bondwork._protocol.ledger import Ledger
+from bondwork._store.connection import connect, open_to_read
 from bondwork._store.database import Schema, open_database, transaction
 
 Found = TypeVar("Found")
@@ -70,7 +71,7 @@ def _remembering(path: Path, schema: Schema, read: Callable[[sqlite3.Connection]
                 if database := _open(path, schema):
                     with closing(database):
                         return read(database)
-    with suppress(OSError, sqlite3.Error), closing(sqlite3.connect(":memory:")) as copy:
+    with suppress(OSError, sqlite3.Error), closing(connect(None)) as copy:
         with closing(open_to_read(path)) as saved:
             saved.backup(copy)
         if copy.execute("PRAGMA user_version").fetchone()[0] == schema.version:

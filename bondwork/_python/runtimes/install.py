@@ -27,16 +27,14 @@ def install(runtime: Runtime, verify: bool = False) -> None:
                 folder.read(blob)
     if all(map(folder.find, runtime.blobs)):
         return
-    with locked(cache_folder() / f"{runtime.name}.lock"):
+    with locked(cache_folder() / f"{runtime.name}.lock", f"installs the runtime {runtime.name}"):
         if not all(map(folder.find, runtime.blobs)):
             _install(runtime, folder)
 
 
 def compile_ahead(runtime: Runtime) -> None:
     """Have the compiled runtime in the cache, where workers find it."""
-    # So that processes that start together do not each compile it.
-    with locked(cache_folder() / f"{runtime.name}.lock"):
-        execute.run(Work(Setup(runtime.module), b"", Limits(fuel=1)), compiling=compiling)
+    execute.run(Work(Setup(runtime.module), b"", Limits(fuel=1)), compiling=compiling)
 
 
 @contextmanager

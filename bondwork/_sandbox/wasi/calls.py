@@ -1,4 +1,4 @@
-"""WASI preview 1 as a pure function of the input. No call reaches the operating system.
+"""WASI preview 1 is a pure function of the input here. No call reaches the operating system.
 
 This is all that a work of version 1 sees: streams, clocks and random bytes.
 
@@ -8,10 +8,10 @@ fuel for its work.
 
 import struct
 from collections.abc import Callable, Container
-from functools import cached_property
 from hashlib import sha256, shake_256
 from typing import Protocol
 
+from bondwork._base.forks import cached_property
 from bondwork._sandbox.wasi import errors
 from bondwork._work import spec
 
@@ -61,7 +61,7 @@ _EVENT = struct.Struct("<QHB5xQH6x")  # user data, error, kind, bytes ready, fla
 
 
 class Stop(Exception):
-    """Ends the run with a result."""
+    """This exception ends the run with a result."""
 
     def __init__(self, status: str, detail: str = "") -> None:
         super().__init__(status)
@@ -69,7 +69,7 @@ class Stop(Exception):
 
 
 class Guest(Protocol):
-    """The running module. Each method raises Stop when it is out of bounds or out of fuel."""
+    """A guest is a running module. Each method raises Stop if it is out of bounds or of fuel."""
 
     def view(self, address: int, size: int) -> memoryview: ...
     def write(self, address: int, data: bytes) -> None: ...
@@ -77,7 +77,7 @@ class Guest(Protocol):
 
 
 class System:
-    """The world of one run. A method named after a WASI function implements it."""
+    """A system answers the calls of one run. A method named after a WASI function implements it."""
 
     CALL_FUEL = 50_000
     ENTRY_FUEL = 5_000  # For each buffer of a read or write, and each subscription of a poll.
@@ -98,7 +98,7 @@ class System:
 
     @classmethod
     def handler(cls, name: str) -> Callable[..., int]:
-        """What answers a call, given the system and the unsigned arguments, once it is paid for."""
+        """Return the function that answers a paid call, given the system and unsigned arguments."""
         method: Callable[..., int] = getattr(cls, name, lambda *_: errors.NOSYS)
         if not name.startswith(("fd_", "path_", "sock_")):
             return method
@@ -107,7 +107,7 @@ class System:
         )
 
     def output_files(self) -> dict[str, bytes]:
-        """Called once the module has ended of its own accord. May raise Stop."""
+        """This is called once the module has ended of its own accord, and may raise Stop."""
         return {}
 
     def args_sizes_get(self, count: int, size: int) -> int:

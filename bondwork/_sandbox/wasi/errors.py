@@ -1,4 +1,4 @@
-"""The error numbers of WASI preview 1."""
+"""These are the error numbers of WASI preview 1."""
 
 SUCCESS = 0
 BADF = 8

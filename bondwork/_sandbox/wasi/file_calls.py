@@ -1,12 +1,13 @@
-"""What a work of version 2 sees beyond version 1: arguments, variables and files."""
+"""Unlike one of version 1, a work of version 2 sees arguments, variables and files."""
 
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from hashlib import sha256
 from itertools import accumulate
 
+from bondwork._base.forks import cached_property
 from bondwork._sandbox.wasi import calls, errors
 from bondwork._sandbox.wasi.calls import (
     BYTE_FUEL,

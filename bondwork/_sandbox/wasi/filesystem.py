@@ -1,4 +1,4 @@
-"""The file system of one run: in memory, within a quota, and paid for in fuel.
+"""The file system of one run lies in memory, stays within a quota, and is paid for in fuel.
 
 It behaves as POSIX does, except that no path may lead out of the folder that it starts from.
 A method that raises Refused has changed nothing.
@@ -7,9 +7,9 @@ A method that raises Refused has changed nothing.
 import weakref
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import NamedTuple, Protocol, TypeVar
 
+from bondwork._base.forks import cached_property
 from bondwork._sandbox.wasi import errors
 from bondwork._sandbox.wasi.errors import Refused
 from bondwork._sandbox.wasi.given_files import Given, tree_of
@@ -33,7 +33,7 @@ class Source(Protocol):
 
 
 class Place(NamedTuple):
-    """Where a path leads."""
+    """A place is where a path leads."""
 
     folder: Folder
     name: str  # Empty if the path ends in "." or "..", which no call can make or remove.
@@ -164,7 +164,7 @@ class FileSystem:
         self.let_go(node)
 
     def listing(self, folder: Folder, after: int) -> Iterator[tuple[int, str, int, int]]:
-        """The position, name, inode and kind of each entry beyond the position `after`."""
+        """Yield the position, name, inode and kind of each entry beyond the position `after`."""
         parent = (folder.parent and folder.parent()) or folder
         dots = (1, ".", folder.inode, FOLDER), (2, "..", parent.inode, FOLDER)
         yield from dots[after:]
@@ -222,7 +222,7 @@ class FileSystem:
         self._free_if_unused(node)
 
     def _steps(self, path: str) -> list[str]:
-        """The names in a path, the last first."""
+        """Return the names in a path, the last first."""
         size = len(path.encode())
         if size > paths.MAX_PATH:
             raise Refused(errors.NAMETOOLONG)

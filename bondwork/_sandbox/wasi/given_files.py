@@ -1,4 +1,4 @@
-"""The files that a task is given. They stay on the disk, and all tasks read the same copy."""
+"""The files that a task is given stay on the disk, and all tasks read the same copy."""
 
 import hashlib
 import os
@@ -20,7 +20,7 @@ _sound: dict[tuple[Blob, int, int, int], None] = {}
 
 
 class Given(NamedTuple):
-    """A file or a folder as it is before any run. No run changes it."""
+    """This is a file or a folder as it is before any run. No run changes it."""
 
     inode: int
     path: str
@@ -30,7 +30,7 @@ class Given(NamedTuple):
 
 @lru_cache(maxsize=8)
 def tree_of(setup: Setup) -> tuple[Given, int]:
-    """The root, and the first inode number that is free. Each folder is in the order of names."""
+    """Return the root and the first free inode number. Each folder is in the order of names."""
     leaves = {paths.SCRATCH: None, **setup.files}
     if setup.input_as:
         leaves[setup.input_as] = None
@@ -50,7 +50,7 @@ def tree_of(setup: Setup) -> tuple[Given, int]:
 
 
 class Contents:
-    """Reads blobs. Leaving the block raises MissingBlob if one was damaged while it was read."""
+    """It reads blobs. Leaving the block raises MissingBlob if one was damaged while it was read."""
 
     def __init__(self, folder: BlobFolder) -> None:
         self._folder = folder

@@ -1,4 +1,4 @@
-"""The files, folders and symbolic links of one run."""
+"""A node is a file, a folder or a symbolic link of one run."""
 
 import weakref
 

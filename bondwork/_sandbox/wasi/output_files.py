@@ -1,4 +1,4 @@
-"""The output files of a run: those outside the scratch folder that are not as they were given."""
+"""A run's output files are those outside the scratch folder that are not as they were given."""
 
 from collections.abc import Iterator
 from functools import cache
@@ -12,7 +12,7 @@ from bondwork._work.blobs import Blob
 
 
 def changed_files(system: FileSystem, room: int) -> dict[str, bytes]:
-    """Raises Stop if they take more than `room` bytes of the output limit."""
+    """Raise Stop if they take more than `room` bytes of the output limit."""
     if not system.is_changed:
         return {}
     setup = system.setup
@@ -35,7 +35,7 @@ def changed_files(system: FileSystem, room: int) -> dict[str, bytes]:
 
 
 def _files(system: FileSystem) -> Iterator[tuple[str, File]]:
-    """Every file outside the scratch folder, but for given ones that the run never came near."""
+    """Yield each file outside the scratch folder, but for given ones that the run never neared."""
     waiting = [("", system.root)]
     while waiting:
         prefix, folder = waiting.pop()

@@ -1,4 +1,4 @@
-"""Reading and writing the WebAssembly binary format, for modules that wasmtime has validated."""
+"""Read and write the WebAssembly binary format, for modules that wasmtime has validated."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -53,7 +53,7 @@ class InvalidModule(Exception):
 
 
 class Section(IntEnum):
-    """In the order in which they stand in a module."""
+    """Sections stand in a module in this order."""
 
     TYPE = 1
     IMPORT = 2
@@ -71,7 +71,7 @@ class Section(IntEnum):
 
 
 class Reader:
-    """Reads what a work of version 1 may hold."""
+    """It reads what a work of version 1 may hold."""
 
     _value_types = b"\x7f\x7e\x7d\x7c\x7b\x70"  # i32, i64, f32, f64, v128, funcref
     _kinds_of_bounds = b"\0\1"
@@ -109,12 +109,12 @@ class Reader:
         return self.expect(self._value_types, "a type")
 
     def bounds(self) -> tuple[int, int | None]:
-        """The least and the greatest size of a memory or a table."""
+        """Read the least and the greatest size of a memory or a table."""
         bounded = self.expect(self._kinds_of_bounds, "a memory or table") & 1
         return self.number(), self.number() if bounded else None
 
     def notable_instructions(self) -> Iterator[tuple[int, int, int]]:
-        """The opcode, start and end of each call, return, grow, throw and try that is left."""
+        """Yield the opcode, start and end of each call, return, grow, throw and try to come."""
         while self.at < len(self.data):
             if plain := self._plain.match(self.data, self.at):
                 self.at = plain.end()
@@ -146,7 +146,7 @@ class Reader2(Reader):
 
 
 def split(module: bytes) -> dict[Section, bytes]:
-    """A module's sections, without the custom ones (names, debugging data, hints)."""
+    """Return a module's sections, without the custom ones (names, debugging data, hints)."""
     reader = Reader(module)
     reader.at = len(WASM_HEADER)
     sections = {}

@@ -1,4 +1,4 @@
-"""Turn a module into native code, once: wasmtime's settings, and the caches."""
+"""Turn a module into native code once, with wasmtime's settings and two caches."""
 
 import os
 import platform
@@ -26,7 +26,7 @@ from bondwork._work.blobs import Blob, DamagedBlob
 from bondwork._work.engine import wasmtime_release
 from bondwork._work.host import Host
 from bondwork._work.known import KNOWN_MODULES
-from bondwork._work.spec import MIB, HostFailure, MissingBlob, Setup
+from bondwork._work.spec import MIB, MachineFailure, MissingBlob, Setup
 
 CACHED_MODULES = 8  # In memory.
 WORTH_KEEPING_SECONDS = 0.1
@@ -46,7 +46,7 @@ _FEATURES_OFF = (
 
 
 def configure(version: int, compact: bool = False, **settings: object) -> wasmtime.Config:
-    """The settings for works of a version.
+    """Return the settings for works of a version.
 
     Usually a memory lies in 4 GiB of address space, which spares checking each access. A `compact`
     one takes little more than its size, and moves as it grows. `settings` have the last word.
@@ -91,7 +91,7 @@ class Compiled(NamedTuple):
 
 
 class Compiler:
-    """For works of one version. `settings` are those of `configure`."""
+    """It compiles works of one version. `settings` are those of `configure`."""
 
     def __init__(self, version: int, compact: bool, settings: dict[str, object]) -> None:
         self._configure = partial(configure, version, compact, **settings)
@@ -103,7 +103,7 @@ class Compiler:
         self._recent: OrderedDict[Blob, Compiled | str] = OrderedDict()
 
     def compiled(self, program: bytes | Setup, host: Host) -> Compiled | str:
-        """The module made ready to run, or why it is invalid."""
+        """Return the module made ready to run, or why it is invalid."""
         blob = spec.module_of(program)
         if isinstance(program, Setup) and blob != given_files.EMPTY:
             given_files.find(host.blobs, blob)
@@ -170,7 +170,7 @@ class Compiler:
 def new_engine(config: wasmtime.Config) -> wasmtime.Engine:
     engine = wasmtime.Engine(config)
     if not engine.ptr():  # The binding does not check, and would crash later.
-        raise HostFailure("wasmtime cannot be set up on this machine")
+        raise MachineFailure("wasmtime cannot be set up on this machine")
     return engine
 
 

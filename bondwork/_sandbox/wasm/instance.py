@@ -1,4 +1,4 @@
-"""One instance of a module, and the way from its WASI calls into Python.
+"""Run one instance of a module, and pass its WASI calls to Python.
 
 The calls go through wasmtime's C interface, since its Python wrappers take ten times as long as
 the work of a usual call.
@@ -52,7 +52,7 @@ _LARGEST_MEMORY = ctypes.c_char * spec.MAX_MEMORY
 
 
 class Guest:
-    """Its memory and its fuel. During a WASI call, the fuel is counted here."""
+    """A guest has a module's memory and fuel. During a WASI call, the fuel is counted here."""
 
     def __init__(
         self, store: wasmtime.Store, instance: wasmtime.Instance, fuel: int, pages: int
@@ -71,7 +71,7 @@ class Guest:
         store.set_fuel(self._tank)
 
     def run(self) -> tuple[str, str]:
-        """The status that the module ends with, and the reason."""
+        """Return the status that the module ends with, and the reason."""
         try:
             self._call_entries()
             self.charge(0)  # wasmtime looks at the fuel only on entering a function or a loop.
@@ -96,7 +96,7 @@ class Guest:
         self.fuel -= fuel
 
     def view(self, address: int, size: int) -> memoryview:
-        """Good until the call returns."""
+        """The view is good until the WASI call returns."""
         end = address + size
         if end > len(self._bytes) and end > len(self.memory()):
             raise Stop(spec.TRAP, "it passed WASI an address outside its memory")
@@ -106,7 +106,7 @@ class Guest:
         self.view(address, len(data))[:] = data
 
     def memory(self) -> memoryview:
-        """All of it, as large as it now is and where it now is."""
+        """Return all of the memory, which may have grown and moved since the last call."""
         base = ctypes.cast(self._memory.data_ptr(self._store), ctypes.c_void_p).value or 0
         size = self._memory.data_len(self._store)
         # One array type for all sizes: ctypes would keep a class for each.
@@ -132,7 +132,7 @@ class Guest:
 
 
 class Imports:
-    """The WASI functions of a linker. They answer for whichever run is `current`."""
+    """These WASI functions of a linker answer for whichever run is `current`."""
 
     def __init__(self, engine: wasmtime.Engine, kind: type[calls.System], moves: bool) -> None:
         self.linker = wasmtime.Linker(engine)

@@ -30,7 +30,7 @@ THROW_FUEL = 1_000
 
 @dataclass(frozen=True)
 class Rules:
-    """What differs between the versions of a work."""
+    """These rules differ between the versions of a work."""
 
     reader: type[Reader]
     stack_slots: int
@@ -154,7 +154,7 @@ def instrument(module: bytes, rules: Rules) -> bytes:
 
 
 class _Rewriter:
-    """Rewrites function bodies, and collects the types that they newly need."""
+    """It rewrites function bodies, and collects the types that they newly need."""
 
     def __init__(self, rules: Rules, stack: int, grow: int, first_type: int) -> None:
         self._rules = rules
@@ -212,13 +212,13 @@ class _Rewriter:
 
 
 def _catch_all(function: int) -> bytes:
-    """The body of a function that calls another, and traps if that throws."""
+    """Return the body of a function that calls another, and traps if that throws."""
     # block; try_table (catch_all 0); call; return; end; end; unreachable
     return b"\0\x02\x40\x1f\x40\1\2\0\x10" + number(function) + b"\x0f\x0b\x0b\0\x0b"
 
 
 def _grow(pages: int) -> bytes:
-    """The body of the function that stands in for `memory.grow`."""
+    """Return the body of the function that stands in for `memory.grow`."""
     return b"".join(
         (
             b"\0",  # no locals

@@ -1,4 +1,4 @@
-"""Compiled modules on the disk. They are native code, so only a private folder is used.
+"""Compiled modules are native code, so they are kept on the disk only in a private folder.
 
 A file's name holds its key and a checksum. Whatever goes wrong here costs only a compilation.
 """
@@ -23,7 +23,7 @@ class ModuleCache:
         self._folder, self._limit = folder, limit
 
     def find(self, key: str) -> Path | None:
-        """The file for `key`, checked: damaged code could give a wrong result."""
+        """Return the file for `key` once it is checked: damaged code could give a wrong result."""
         if not self._is_usable():
             return None
         for path in self._folder.glob(f"{key}-*"):
@@ -39,7 +39,7 @@ class ModuleCache:
         name = f"{key}-{zlib.crc32(compiled):08x}{_KNOWN if is_known else _OTHER}"
         with suppress(OSError), ExitStack() as stack:
             if self._is_usable(create=True):
-                stack.enter_context(locked(self._folder / "lock"))
+                stack.enter_context(locked(self._folder / "lock", "saves a compiled module"))
                 if self._make_room(len(compiled), is_known):
                     handle, draft = tempfile.mkstemp(".part", dir=self._folder)
                     stack.callback(Path(draft).unlink, missing_ok=True)
@@ -54,16 +54,15 @@ class ModuleCache:
 
         Those who have waited do not take turns: if it failed, each would wait for all the others.
         """
-        lock = self._folder / f"{key}.lock"
+        lock, doing = self._folder / f"{key}.lock", "compiles the same module"
         with ExitStack() as stack:
             with suppress(OSError):
                 if self._is_usable(create=True):
-                    if held := try_lock(lock):
+                    if held := try_lock(lock, doing):
                         stack.enter_context(held)
                         stack.callback(lock.unlink, missing_ok=True)
                     else:
-                        with locked(lock):
-                            pass
+                        locked(lock, doing).close()
             yield
 
     def _is_usable(self, create: bool = False) -> bool:
