@@ -143,9 +143,14 @@ class Peer:
         return set()
 
     def items(self, task: bytes, first: int) -> bytes:
-        """Some of a bundle's packed outputs from item `first` on, unchecked."""
+        """Return some packed outputs from position `first` of a bundle's listing on, unchecked."""
         page = self._ask(messages.ITEMS, messages.FromItem(task, first), messages.Page)
         return page.data if page and page.first == first else b""
+
+    def bill(self, task: bytes) -> bytes | None:
+        """Return a metered bundle's bill, unchecked, or None until the peer sees the match."""
+        found = self._ask(messages.BILL, messages.OneTask(task), messages.Billed)
+        return found.bill if found else None
 
     def audit(self, evidence: messages.Evidence) -> messages.Needs | None:
         """None from an auditor that does not see the audit as open."""

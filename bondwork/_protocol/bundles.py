@@ -13,7 +13,7 @@ from typing import TypeAlias
 from bondwork._base import limits
 from bondwork._base.errors import BondworkError
 from bondwork._protocol import merkle
-from bondwork._protocol.metering.meter import Meter
+from bondwork._protocol.meter import Meter
 from bondwork._work import spec
 from bondwork._work.blobs import Blob
 from bondwork._work.spec import Code, Limits, Output, Work

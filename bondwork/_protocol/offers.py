@@ -13,7 +13,7 @@ from bondwork._base.errors import BondworkError
 from bondwork._base.limits import MAX_AMOUNT, MAX_WINDOW
 from bondwork._protocol import encoding
 from bondwork._protocol.encoding import Address, Count, Words
-from bondwork._protocol.metering.meter import Prices
+from bondwork._protocol.meter import Prices
 from bondwork._protocol.outline import Outline
 from bondwork._work.engine import ENGINE
 from bondwork._work.functions import BUILTIN

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from bondwork._protocol.bundles import LENGTH_BYTES, AnyWork, Bundle, Items
-from bondwork._protocol.metering.meter import Meter
+from bondwork._protocol.meter import Meter
 from bondwork._work import spec
 from bondwork._work.spec import Code, Limits, Setup
 

@@ -97,7 +97,7 @@ class DaskRunner(Runner):
             return
         with self._sending:
             arguments = self._share(chunk.program), items, self._bounds
-            remote = self._client.submit(dask_worker.run_items_v2, *arguments, pure=False)
+            remote = self._client.submit(dask_worker.run_items_v3, *arguments, pure=False)
         # A task that nobody holds is cancelled, and releasing it does not wait for the scheduler.
         if chunk.start(remote.release):
             remote.add_done_callback(partial(self._collect, chunk, tried))

@@ -25,7 +25,7 @@ _last_used: dict[Setup, float] = {}
 _decode = lru_cache(maxsize=8)(decode_program)
 
 
-def run_items_v2(program: bytes, items: bytes, bounds: CompileBounds) -> tuple[str, bytes]:
+def run_items_v3(program: bytes, items: bytes, bounds: CompileBounds) -> tuple[str, bytes]:
     """Return this Dask worker's address, and the reply."""
     from distributed import get_worker
 

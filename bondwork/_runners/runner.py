@@ -11,6 +11,7 @@ from typing import Any, Self, TypeVar
 from bondwork._base import forks
 from bondwork._base.text import printable
 from bondwork._runners import wire
+from bondwork._work.chunks import Ran, Request
 from bondwork._work.spec import Code, HostFailure, Limits, MachineFailure, Output, Work
 
 T = TypeVar("T")
@@ -19,7 +20,7 @@ T = TypeVar("T")
 class Chunk(Future[T]):
     """A chunk is one trip to a worker. Unlike a plain Future, it can be cancelled as it runs."""
 
-    def __init__(self, program: Code, items: bytes, read: Callable[[list[bytes]], T]) -> None:
+    def __init__(self, program: Code, items: bytes, read: Callable[[Ran], T]) -> None:
         super().__init__()
         self.program, self.items, self._read = program, items, read
         self._interrupt: Callable[[], object] | None = None
@@ -71,18 +72,21 @@ class Runner(ABC):
 
     def submit(self, work: Work) -> Future[Output]:
         """Queue a task, without blocking."""
-        items = wire.pack_items(work.limits, [work.input])
-        return self._put(Chunk(work.program, items, lambda outputs: Output.decode(outputs[0])))
+        request = Request(work.limits, [work.input])
+        return self._submit(work.program, request, lambda ran: Output.decode(ran.outputs[0]))
+
+    def submit_chunk(self, program: Code, request: Request) -> Future[Ran]:
+        """Queue inputs for one worker, which runs them in order as far as their allowance goes.
+
+        All their outputs are in memory at once, so bound the number of inputs or the allowance.
+        """
+        return self._submit(program, request, lambda ran: ran)
 
     def submit_items(
         self, program: Code, limits: Limits, inputs: Sequence[bytes]
     ) -> Future[list[bytes]]:
-        """Queue inputs for one worker. The result has the encoded Output of each, in order.
-
-        All of those are in memory at once, so choose the number of inputs by the output limit.
-        """
-        Work(program, max(inputs, key=len, default=b""), limits)  # Refuses what a task would.
-        return self._put(Chunk(program, wire.pack_items(limits, inputs), list))
+        """Queue a chunk with no allowance. The result has only the encoded outputs."""
+        return self._submit(program, Request(limits, inputs), lambda ran: ran.outputs)
 
     def close(self) -> None:
         """Stop at once. Unfinished tasks fail with HostFailure."""
@@ -110,7 +114,10 @@ class Runner(ABC):
     def _stop(self) -> None:
         """End what is running."""
 
-    def _put(self, chunk: Chunk[T]) -> Future[T]:
+    def _submit(self, program: Code, request: Request, read: Callable[[Ran], T]) -> Future[T]:
+        largest = max(request.inputs, key=len, default=b"")
+        Work(program, largest, request.limits)  # This refuses what a task would.
+        chunk = Chunk(program, wire.pack_items(request), read)
         chunk.add_done_callback(self._forget)
         try:
             with self._lock:

@@ -1,10 +1,11 @@
 """A runner and its workers exchange these messages, as plain bytes: nothing is pickled."""
 
+import json
 import struct
-from collections.abc import Sequence
 from typing import IO
 
 from bondwork._work.blobs import Blob
+from bondwork._work.chunks import Allowance, Ran, Request
 from bondwork._work.packing import pack, unpack
 from bondwork._work.spec import HostFailure, Limits, MachineFailure, MissingBlob
 
@@ -27,17 +28,19 @@ def receive(stream: IO[bytes]) -> bytes:
     return _read(stream, length)
 
 
-def pack_items(limits: Limits, inputs: Sequence[bytes]) -> bytes:
-    return pack([limits.encode(), *inputs])
+def pack_items(request: Request) -> bytes:
+    bounds = json.dumps([request.allowance, request.declared]).encode()
+    return pack([request.limits.encode(), bounds, *request.inputs])
 
 
-def unpack_items(frame: bytes) -> tuple[Limits, list[bytes]]:
-    limits, *inputs = unpack(frame, "the request")
-    return Limits.decode(limits), inputs
+def unpack_items(frame: bytes) -> Request:
+    limits, bounds, *inputs = unpack(frame, "the request")
+    allowance, declared = json.loads(bounds)
+    return Request(Limits.decode(limits), inputs, Allowance(*allowance), declared)
 
 
-def pack_outputs(outputs: Sequence[bytes]) -> bytes:
-    return _OUTPUTS + pack(outputs)
+def pack_outputs(ran: Ran) -> bytes:
+    return _OUTPUTS + pack([struct.pack(f">{len(ran.fuels)}Q", *ran.fuels), *ran.outputs])
 
 
 def pack_failure(failure: HostFailure) -> bytes:
@@ -47,13 +50,14 @@ def pack_failure(failure: HostFailure) -> bytes:
     return kind + str(failure).encode(errors="replace")
 
 
-def unpack_reply(frame: bytes) -> list[bytes]:
+def unpack_reply(frame: bytes) -> Ran:
     kind, rest = frame[:1], frame[1:]
     if kind == _MISSING:
         raise MissingBlob(Blob(rest[:32], int.from_bytes(rest[32:])))
     if kind in (_MACHINE, _FAILURE):
         raise (MachineFailure if kind == _MACHINE else HostFailure)(rest.decode())
-    return unpack(rest, "the reply")
+    fuels, *outputs = unpack(rest, "the reply")
+    return Ran(outputs, list(struct.unpack(f">{len(outputs)}Q", fuels)))
 
 
 def _read(stream: IO[bytes], length: int) -> bytes:

@@ -50,7 +50,7 @@ class Worker:
         try:
             if module in KNOWN_MODULES and module not in self._runtimes:
                 # Not interrupted: a runtime takes minutes to compile, and later tasks will need it.
-                self._ask(program, wire.pack_items(wire.unpack_items(items)[0], []))
+                self._ask(program, wire.pack_items(wire.unpack_items(items)._replace(inputs=[])))
                 self._runtimes.add(module)
             with self._lock:
                 if self._spared is items:

@@ -13,7 +13,7 @@ from typing import IO
 
 from bondwork._base import clock, forks, threads
 from bondwork._runners import wire
-from bondwork._sandbox.execute import run_items
+from bondwork._sandbox.execute import run_chunk
 from bondwork._work.blobs import Blob, BlobFolder
 from bondwork._work.host import CompileBounds, Host
 from bondwork._work.known import KNOWN_MODULES
@@ -38,9 +38,9 @@ def main(parent: int, blobs: BlobFolder, bounds: CompileBounds) -> None:
             frame = wire.receive(requests)
             if frame != wire.SAME_PROGRAM:
                 program = decode_program(frame)
-            limits, inputs = wire.unpack_items(wire.receive(requests))
+            request = wire.unpack_items(wire.receive(requests))
             try:
-                reply = wire.pack_outputs(run_items(program, limits, inputs, host))
+                reply = wire.pack_outputs(run_chunk(program, request, host))
             except HostFailure as failure:
                 reply = wire.pack_failure(failure)
             wire.send(replies, reply)

@@ -2,12 +2,12 @@
 
 import errno
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
 from bondwork._base.errors import BondworkError
 from bondwork._base.text import printable
-from bondwork._work import functions, spec
+from bondwork._work import chunks, functions, spec
 from bondwork._work.blobs import BlobFolder
 from bondwork._work.engine import unfit
 from bondwork._work.host import DEFAULT_BOUNDS, CompileBounds, Guard, Host
@@ -43,14 +43,19 @@ def run(
         return sandbox.run(work.program, [work.input], work.limits, host, keep_memory)[0]
 
 
-def run_items(program: Code, limits: Limits, inputs: Sequence[bytes], host: Host) -> list[bytes]:
-    """Return the encoded output for each input, as if each were a task of its own."""
+def run_chunk(program: Code, request: chunks.Request, host: Host) -> chunks.Ran:
+    """Run each input as if it were a task of its own. With none, this only compiles the module."""
     with _as_host_failure(program):
         if isinstance(program, str):
-            return functions.run_items(program, inputs, limits)
+            return chunks.run(request, functions.item_runner(program))
         from bondwork._sandbox import sandbox
 
-        return [each.output.encode() for each in sandbox.run(program, inputs, limits, host)]
+        def run_item(data: bytes, limits: Limits) -> tuple[bytes, int]:
+            [done] = sandbox.run(program, [data], limits, host)
+            return done.output.encode(), done.fuel
+
+        sandbox.run(program, [], request.limits, host)  # Compiling takes none of the chunk's time.
+        return sandbox.on_thread(lambda: chunks.run(request, run_item))
 
 
 def measure_fuel(work: Work, blobs: BlobFolder | None = None) -> int:

@@ -4,6 +4,7 @@ A result is made only from what is known to be the same everywhere. Whatever els
 propagates as an exception, which `execute` reports as a failure of the host.
 """
 
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from functools import cache
@@ -29,6 +30,7 @@ _EXCEPTION_HEAP = 64 * MIB  # wasmtime's limit on a memory holds for this heap t
 
 T = TypeVar("T")
 _Job = tuple[Callable[[], Any], Future[Any]]
+_thread = threading.local()
 
 
 def run(
@@ -54,6 +56,8 @@ def checked(version: int) -> "Sandbox":
 
 
 def on_thread(job: Callable[[], T]) -> T:
+    if getattr(_thread, "runs_modules", False):
+        return job()
     future: Future[T] = Future()
     _jobs().put((job, future))
     return future.result()
@@ -65,6 +69,7 @@ def _jobs() -> SimpleQueue[_Job]:
     jobs: SimpleQueue[_Job] = SimpleQueue()
 
     def serve() -> None:
+        _thread.runs_modules = True
         while True:
             job, future = jobs.get()
             try:

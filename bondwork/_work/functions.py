@@ -4,11 +4,12 @@ A function takes the input and returns `(fuel, compute)`, or raises ValueError f
 `compute()` returns the output, and is called only if the fuel is within the task's limit.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 
 from bondwork._work import spec
+from bondwork._work.chunks import RunItem
 from bondwork._work.spec import HostFailure, Limits, Output, Run
 
 GROUP = "bondwork.functions"
@@ -28,11 +29,15 @@ def run(name: str, data: bytes, limits: Limits) -> Run:
     return result if isinstance(result, Run) else Run(Output(spec.OK, result[1]), result[0])
 
 
-def run_items(name: str, inputs: Iterable[bytes], limits: Limits) -> list[bytes]:
-    """Return the encoded output for each input."""
+def item_runner(name: str) -> RunItem:
     function = _load(name)
-    results = (_call(name, function, data, limits) for data in inputs)
-    return [r.output.encode() if isinstance(r, Run) else spec.OK_PREFIX + r[1] for r in results]
+
+    def run_item(data: bytes, limits: Limits) -> tuple[bytes, int]:
+        if isinstance(result := _call(name, function, data, limits), Run):
+            return result.output.encode(), result.fuel
+        return spec.OK_PREFIX + result[1], result[0]
+
+    return run_item
 
 
 def _call(

@@ -3,8 +3,8 @@
 from hashlib import sha256
 
 from bondwork._protocol.bundles import Bundle, Items
+from bondwork._protocol.meter import Meter, Prices
 from bondwork._protocol.metering.bill import Bill, Line
-from bondwork._protocol.metering.meter import Meter, Prices
 from bondwork._protocol.outline import Outline
 from bondwork._work.blobs import Blob
 from bondwork._work.spec import Limits, Output, most_output_bytes

@@ -9,10 +9,10 @@ import pytest
 from bondwork._base.errors import BondworkError
 from bondwork._protocol import bundles, messages, structs
 from bondwork._protocol.encoding import Malformed
+from bondwork._protocol.meter import Meter, Prices
 from bondwork._protocol.metering import ceilings
 from bondwork._protocol.metering.bill import Bill, Line, checked, lines_of, salt_for
 from bondwork._protocol.metering.listing import FalseListing, Listing
-from bondwork._protocol.metering.meter import Meter, Prices
 from bondwork._protocol.outline import Outline
 from bondwork._work.chunks import Ran
 from bondwork._work.spec import Output

@@ -4,10 +4,10 @@ import random
 
 import pytest
 
+from bondwork._protocol.meter import Prices
 from bondwork._protocol.metering import ceilings
 from bondwork._protocol.metering.bill import Bill, lines_of
 from bondwork._protocol.metering.ceilings import Pace, Usage
-from bondwork._protocol.metering.meter import Prices
 from bondwork._protocol.structs import Task, Terms
 from bondwork._work import chunks
 from bondwork._work.chunks import Allowance, Request

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from bondwork._protocol.encoding import Malformed
-from bondwork._protocol.metering.meter import Prices
+from bondwork._protocol.meter import Prices
 from bondwork._protocol.offers import BundleTerms, MeteringTerms, Offer, Tariff
 from tests.protocol.metered import AUDITOR, LIMITS, SERVER, work
 

@@ -8,15 +8,15 @@ import random
 import struct
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 from hashlib import sha256
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
+from bondwork._base.forks import cached_property
 from bondwork._protocol import structs
+from bondwork._protocol.meter import FUEL_UNIT, divide_up
 from bondwork._protocol.metering.ceilings import Usage, meter_of
 from bondwork._protocol.metering.listing import FalseListing, Listing
-from bondwork._protocol.metering.meter import FUEL_UNIT, divide_up
 from bondwork._protocol.outline import METERED_ITEM_BYTES, Outline
 from bondwork._work.chunks import BILLED_AT_LIMIT, Ran
 from bondwork._work.spec import MIB, most_output_bytes
@@ -73,7 +73,7 @@ class Bill(Listing):
         lines = list(map(Line._make, _LINE.iter_unpack(data[_SALT_BYTES:])))
         return cls(work, data[:_SALT_BYTES], lines)
 
-    @cached_property
+    @property
     def root(self) -> bytes:
         return sha256(_BILL_TAG + self.encode()).digest()
 

@@ -8,7 +8,7 @@ import heapq
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from bondwork._protocol.metering.meter import Meter, divide_up
+from bondwork._protocol.meter import Meter, divide_up
 from bondwork._protocol.outline import Outline
 from bondwork._protocol.structs import Task, Terms
 from bondwork._work.chunks import Allowance
