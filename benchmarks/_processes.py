@@ -17,6 +17,7 @@ from bondwork._chain.wallet import Wallet
 from bondwork._local.faucet import ETHER
 from bondwork._local.market import Market
 from bondwork._local.node import local_node
+from bondwork._protocol.abi import NEWEST_ESCROW
 from tools import release
 
 ROLES = ("client", "server", "auditor")
@@ -96,7 +97,11 @@ class Parties:
 @contextmanager
 def parties(released: bool = False) -> Iterator[Parties]:
     """On a new chain, with funded keys. None of them runs yet."""
-    with local_node("anvil") as url, Market(url) as market, ExitStack() as stack:
+    with (
+        local_node("anvil") as url,
+        Market(url, escrow_version=release.ESCROW_VERSION if released else NEWEST_ESCROW) as market,
+        ExitStack() as stack,
+    ):
         yield Parties(market, stack, released)
 
 

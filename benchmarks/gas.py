@@ -1,7 +1,7 @@
 """The gas of the shipped escrow, from receipts on Anvil under Prague rules.
 
 Everything is seeded, so the figures repeat exactly. `--check` fails when one exceeds its target or
-the committed snapshot; `--write` renews the snapshot.
+the committed snapshot, or is over 1% above that of version 1; `--write` renews the snapshot.
 """
 
 import argparse
@@ -13,7 +13,7 @@ from pathlib import Path
 
 from bondwork._kit.devchain import GAS_LIMIT, DevChain
 from bondwork._kit.driver import Driver, Offer, Pick
-from bondwork._protocol.abi import ESCROW
+from bondwork._protocol.abi import NEWEST_ESCROW, escrow_creation
 from bondwork._protocol.events import Released
 from bondwork._protocol.structs import Parties, Task
 from tools.devchain import stopped_chain
@@ -25,8 +25,19 @@ LONE = "a lone task"
 LONE_EMPTIED = "a lone task that takes both balances to zero"
 RELEASE_LONE = "the release of a lone task"
 RELEASE_ONE = "the release of one task of a batch of 100"
-TARGETS = {SHARED: 21_000, OWN_LOTS: 35_000, LONE: 200_000, LONE_EMPTIED: 200_000}
+METERED = "a metered bundle"
+METERED_DEAREST = "a metered bundle that takes both balances to zero, with a new auditor"
+TARGETS = {
+    SHARED: 21_000,
+    OWN_LOTS: 35_000,
+    LONE: 200_000,
+    LONE_EMPTIED: 200_000,
+    METERED: 220_000,
+    METERED_DEAREST: 220_000,
+}
+DEPLOYMENT = "deployment"
 RELEASE_RATIO = 1.25
+MOST_RISE = 0.01
 FLAGS = ("--timestamp", "1800000000")
 
 _LIMIT = 128
@@ -70,17 +81,19 @@ def _life(
     return -(-sum(escrow.gas) // count)
 
 
-def _lone_emptied(escrow: Driver) -> int:
-    def keep(account: str, amount: int) -> None:
-        escrow.send(account, "withdraw", escrow.view("balanceOf", account) - amount, account)
-        escrow.gas.pop()
+def _keep(escrow: Driver, account: str, amount: int) -> None:
+    """Withdraw all of a balance but `amount`, and do not count that gas."""
+    escrow.send(account, "withdraw", escrow.view("balanceOf", account) - amount, account)
+    escrow.gas.pop()
 
+
+def _lone_emptied(escrow: Driver) -> int:
     escrow.gas.clear()
     with escrow.chain.undone():
         tasks = _tasks(escrow, 1)
-        keep(escrow.client, tasks[0].lock)
+        _keep(escrow, escrow.client, tasks[0].lock)
         offer = escrow.steer(_offer(escrow, [(escrow.submit(tasks), [0])], shared=False), [])
-        keep(escrow.server, offer.deposits[0])
+        _keep(escrow, escrow.server, offer.deposits[0])
         escrow.reveal(escrow.release(offer))
     return sum(escrow.gas)
 
@@ -104,6 +117,30 @@ def _lives(escrow: Driver) -> dict[str, int]:
         f"{apart} together in their own lots": _life(escrow, 100, batches=100),
         RELEASE_LONE: _release_first_of(escrow, 1),
         RELEASE_ONE: _release_first_of(escrow, 100),
+    }
+
+
+def _metered_life(escrow: Driver, *, cheat: bool = False, emptied: bool = False) -> int:
+    """Return the gas of submit, release and verdict, which is the same for any number of items."""
+    escrow.gas.clear()
+    with escrow.chain.undone():
+        (task,) = _tasks(escrow, 1)
+        wage, fee = task.budget // 2, (task.cost + task.audit_cost) // 2
+        if emptied:
+            _keep(escrow, escrow.client, task.lock)
+            _keep(escrow, escrow.server, fee)
+        bill = escrow.bill(escrow.submit_metered([task]), wage, fee, cheat=cheat)
+        closed = escrow.verdict(escrow.release_metered(bill))
+    assert closed.outcome == ("slashed" if cheat else "matched")
+    return sum(escrow.gas)
+
+
+def _metered_lives(escrow: Driver) -> dict[str, int]:
+    parties = escrow.parties._replace(auditor=escrow.chain.accounts[4])
+    return {
+        METERED: _metered_life(escrow),
+        "a metered bundle, slashed": _metered_life(escrow, cheat=True),
+        METERED_DEAREST: _metered_life(Driver(escrow.chain, escrow.address, parties), emptied=True),
     }
 
 
@@ -151,19 +188,20 @@ def _exits(escrow: Driver, released: Released, stranger: str) -> Iterator[tuple[
     yield "withdraw to a new account", escrow.gas[-1]
 
 
-def measure() -> dict[str, int]:
+def measure(version: int = NEWEST_ESCROW) -> dict[str, int]:
     with stopped_chain("anvil", FLAGS) as url, closing(DevChain(url)) as chain:
-        return measure_on(chain)
+        return measure_on(chain, version)
 
 
-def measure_on(chain: DevChain) -> dict[str, int]:
+def measure_on(chain: DevChain, version: int = NEWEST_ESCROW) -> dict[str, int]:
     parties = Parties(*chain.accounts[:3])
-    deployed = chain.send(parties.client, None, ESCROW.bytecode + bytes(32))
+    deployed = chain.send(parties.client, None, escrow_creation(version=version))
     escrow = Driver(chain, deployed.created, parties)
     # Each party has used the escrow before: a first credit costs 17,100 more, once.
     for account in parties:
         escrow.fund(account, 10**21)
-    return _lives(escrow) | dict(_at_the_limits(escrow)) | {"deployment": deployed.gas}
+    plain = _lives(escrow) | dict(_at_the_limits(escrow))
+    return plain | (_metered_lives(escrow) if version > 1 else {}) | {DEPLOYMENT: deployed.gas}
 
 
 def faults(figures: dict[str, int], snapshot: dict[str, int]) -> Iterator[str]:
@@ -178,6 +216,12 @@ def faults(figures: dict[str, int], snapshot: dict[str, int]) -> Iterator[str]:
         yield f"{RELEASE_ONE}: over {RELEASE_RATIO} times {RELEASE_LONE}"
 
 
+def rises(figures: dict[str, int], of_version_1: dict[str, int]) -> Iterator[str]:
+    for case, before in of_version_1.items():
+        if case != DEPLOYMENT and figures[case] > before * (1 + MOST_RISE):
+            yield f"{case}: {figures[case]:,} is over {MOST_RISE:.0%} above version 1's {before:,}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     mode = parser.add_mutually_exclusive_group()
@@ -190,8 +234,10 @@ def main() -> None:
         print(f"{gas:>10,}  {case}")
     if args.write:
         SNAPSHOT.write_text(json.dumps({"version": 1, "gas": figures}, indent=1) + "\n")
-    if args.check and (found := list(faults(figures, json.loads(SNAPSHOT.read_text())["gas"]))):
-        sys.exit("\n".join(found))
+    if args.check:
+        snapshot = json.loads(SNAPSHOT.read_text())["gas"]
+        if found := [*faults(figures, snapshot), *rises(figures, measure(version=1))]:
+            sys.exit("\n".join(found))
 
 
 if __name__ == "__main__":

@@ -80,7 +80,11 @@ def main(seconds: int) -> None:
     versions, roles = ("now", "last release"), ("server", "auditor")
     asked = {(version, role): Counter[str]() for version in versions for role in roles}
     flags = ["--chain-id", str(_SEPOLIA)]
-    with local_node("anvil", flags=flags) as url, Market(url) as market, ExitStack() as stack:
+    with (
+        local_node("anvil", flags=flags) as url,
+        Market(url, escrow_version=release.ESCROW_VERSION) as market,
+        ExitStack() as stack,
+    ):
         keys = {name: market.wallet(ETHER).account.key.hex() for name in asked}
         market.node.request("anvil_mine", hex(20), "0x0")
         market.node.request("evm_setIntervalMining", _BLOCK_SECONDS)

@@ -57,21 +57,36 @@ def bondwork_token() -> bool:
 
 
 @pytest.fixture
-def bondwork_scripted(bondwork_chain: str, bondwork_token: bool) -> Iterator["ScriptedEscrow"]:
+def bondwork_escrow_version() -> int:
+    """New escrows have this version, which is the newest. Override or parametrize it."""
+    from bondwork._protocol.abi import NEWEST_ESCROW
+
+    return NEWEST_ESCROW
+
+
+@pytest.fixture
+def bondwork_scripted(
+    bondwork_chain: str, bondwork_token: bool, bondwork_escrow_version: int
+) -> Iterator["ScriptedEscrow"]:
     """A new escrow on which the test itself takes each party's steps."""
     from bondwork._kit.scripted import ScriptedEscrow
 
-    with ScriptedEscrow(bondwork_chain, token=bondwork_token) as escrow:
+    with ScriptedEscrow(
+        bondwork_chain, token=bondwork_token, escrow_version=bondwork_escrow_version
+    ) as escrow:
         yield escrow
 
 
 @pytest.fixture
-def bondwork_escrow(bondwork_chain: str, bondwork_token: bool) -> Iterator["LocalEscrow"]:
+def bondwork_escrow(
+    bondwork_chain: str, bondwork_token: bool, bondwork_escrow_version: int
+) -> Iterator["LocalEscrow"]:
     """A new escrow with an honest auditor, on which to start servers and clients."""
     from bondwork._kit.live import LocalEscrow
     from bondwork._local.market import Market
 
-    with Market(bondwork_chain, bondwork_token) as market, ExitStack() as stack:
+    market = Market(bondwork_chain, bondwork_token, escrow_version=bondwork_escrow_version)
+    with market, ExitStack() as stack:
         yield LocalEscrow(market, stack)
 
 

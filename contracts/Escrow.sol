@@ -20,17 +20,19 @@ import {
     Task,
     Terms
 } from "./IEscrow.sol";
+import {IMeteredEscrow} from "./IMeteredEscrow.sol";
 import {BatchTree} from "./libraries/BatchTree.sol";
+import {Bills} from "./libraries/Bills.sol";
 import {Draft, Drafts} from "./libraries/Drafts.sol";
 import {Draw} from "./libraries/Draw.sol";
 import {Odds} from "./libraries/Odds.sol";
 
 /// @title The Bondwork escrow
-/// @notice See `IEscrow`.
+/// @notice See `IEscrow` and `IMeteredEscrow`.
 /// @dev Storage holds one word for each batch, open release, open audit and lot under audit, keyed
 /// by the hash of its details. Callers pass the details back, and wrong ones find an empty word.
 /// Only `fund` and `withdraw` call out, so only they need a guard against re-entry.
-contract Escrow is IEscrow, ReentrancyGuard {
+contract Escrow is IMeteredEscrow, ReentrancyGuard {
     /// @dev A lot under audit: its deposit, or zero once slashed, and its open audits.
     struct Stake {
         uint96 deposit;
@@ -38,7 +40,7 @@ contract Escrow is IEscrow, ReentrancyGuard {
     }
 
     /// @inheritdoc IEscrow
-    uint256 public constant VERSION = 1;
+    uint256 public constant VERSION = 2;
     /// @inheritdoc IEscrow
     uint256 public constant MAX_TASKS = 128;
     /// @dev Stays set when a batch's tasks are all gone, so that it cannot be submitted again.
@@ -105,18 +107,26 @@ contract Escrow is IEscrow, ReentrancyGuard {
         Task[] calldata tasks
     ) external returns (bytes32 batch) {
         _requireHomeChain();
-        if (server == address(0) || auditor == address(0)) revert ZeroAddress();
-        if (server == auditor || msg.sender == server || msg.sender == auditor) {
-            revert PartiesNotDistinct();
-        }
+        _requireThreeParties(server, auditor);
         if (terms.maxLot == 0) revert ZeroMaxLot();
-        _requireInTime(terms.releaseBy);
-        _requireTaskCount(tasks.length);
-
-        batch = _batchId(Parties(msg.sender, server, auditor), terms, BatchTree.root(tasks));
-        if (_pending[batch] != 0) revert BatchExists();
-        _pending[batch] = SUBMITTED | _firstBits(tasks.length);
+        batch = _putBatch(Parties(msg.sender, server, auditor), terms, tasks);
         _debit(_checkTasks(tasks));
+        emit Submitted(msg.sender, server, auditor, batch, terms, tasks);
+    }
+
+    /// @inheritdoc IMeteredEscrow
+    function submitMetered(
+        address server,
+        address auditor,
+        Terms calldata terms,
+        Task[] calldata tasks
+    ) external returns (bytes32 batch) {
+        _requireHomeChain();
+        _requireThreeParties(server, auditor);
+        // `release` cannot take such a batch, since no lot is small enough for it.
+        if (terms.maxLot != 0) revert NotMetered();
+        batch = _putBatch(Parties(msg.sender, server, auditor), terms, tasks);
+        _debit(Bills.checkBounds(tasks));
         emit Submitted(msg.sender, server, auditor, batch, terms, tasks);
     }
 
@@ -136,6 +146,36 @@ contract Escrow is IEscrow, ReentrancyGuard {
         _gather(parties, selections, results, draft);
         _debit(Drafts.finish(draft));
         return _putRelease(parties, draft.release, block.timestamp + draft.revealWindow);
+    }
+
+    /// @inheritdoc IMeteredEscrow
+    function releaseMetered(
+        address client,
+        address auditor,
+        Selection calldata selection,
+        bytes32 commitment,
+        uint96 wage,
+        uint96 fee
+    ) external returns (bytes32 task) {
+        _requireHomeChain();
+        if (selection.terms.maxLot != 0) revert NotMetered();
+        if (selection.leaves.length != 1) revert LengthMismatch(1);
+        Parties memory parties = Parties(client, msg.sender, auditor);
+        Leaf calldata leaf = selection.leaves[0];
+        task = keccak256(abi.encode(_takeTasks(parties, selection), leaf.index));
+        _credit(client, Bills.check(leaf.task, wage, fee));
+        _debit(fee);
+
+        Audit memory audit = Audit({
+            task: task,
+            lot: _lotId(task, 0),
+            commitment: commitment,
+            wage: wage,
+            auditCost: fee,
+            drawn: true
+        });
+        _stakes[audit.lot] = Stake(fee, 1);
+        _putAudit(parties, audit, selection.terms.auditWindow);
     }
 
     /// @inheritdoc IEscrow
@@ -224,13 +264,33 @@ contract Escrow is IEscrow, ReentrancyGuard {
 
         for (uint256 s; s < selections.length; ++s) {
             Selection calldata selection = selections[s];
-            (bytes32 batch, uint256 tasks) = _locate(parties, selection);
-            uint256 gone = tasks & ~_pending[batch];
-            if (gone != 0) revert TasksNotPending(gone);
-            _pending[batch] ^= tasks;
-            _requireInTime(selection.terms.releaseBy);
-            Drafts.add(draft, batch, selection, results);
+            Drafts.add(draft, _takeTasks(parties, selection), selection, results);
         }
+    }
+
+    function _putBatch(
+        Parties memory parties,
+        Terms calldata terms,
+        Task[] calldata tasks
+    ) private returns (bytes32 batch) {
+        _requireInTime(terms.releaseBy);
+        _requireTaskCount(tasks.length);
+        batch = _batchId(parties, terms, BatchTree.root(tasks));
+        if (_pending[batch] != 0) revert BatchExists();
+        _pending[batch] = SUBMITTED | _firstBits(tasks.length);
+    }
+
+    /// @dev Takes the selected tasks out of their batch for a release, and returns the batch's id.
+    function _takeTasks(
+        Parties memory parties,
+        Selection calldata selection
+    ) private returns (bytes32) {
+        (bytes32 batch, uint256 tasks) = _locate(parties, selection);
+        uint256 gone = tasks & ~_pending[batch];
+        if (gone != 0) revert TasksNotPending(gone);
+        _pending[batch] ^= tasks;
+        _requireInTime(selection.terms.releaseBy);
+        return batch;
     }
 
     /// @dev The batch that `selection` belongs to, if any, and a bit for each selected task.
@@ -266,6 +326,12 @@ contract Escrow is IEscrow, ReentrancyGuard {
         // slither-disable-next-line incorrect-equality
         if (revealBy == 0) revert ReleaseNotOpen();
         delete revealDeadline[id];
+    }
+
+    function _putAudit(Parties memory parties, Audit memory audit, uint256 window) private {
+        uint256 verdictBy = block.timestamp + window;
+        verdictDeadline[keccak256(abi.encode(parties, audit))] = verdictBy;
+        emit AuditOpened(parties.client, parties.server, parties.auditor, verdictBy, audit);
     }
 
     function _takeAudit(
@@ -332,9 +398,7 @@ contract Escrow is IEscrow, ReentrancyGuard {
             auditCost: claim.auditCost,
             drawn: drawn
         });
-        uint256 verdictBy = block.timestamp + released.auditWindow;
-        verdictDeadline[keccak256(abi.encode(parties, audit))] = verdictBy;
-        emit AuditOpened(parties.client, parties.server, parties.auditor, verdictBy, audit);
+        _putAudit(parties, audit, released.auditWindow);
     }
 
     /// @dev The deposit leaves its lot once: on the first mismatch, or else with the last audit.
@@ -400,6 +464,13 @@ contract Escrow is IEscrow, ReentrancyGuard {
     /// @dev After a fork, a secret revealed on one side would let a server steer the other's draw.
     function _requireHomeChain() private view {
         if (block.chainid != CHAIN_ID) revert WrongChain(CHAIN_ID);
+    }
+
+    function _requireThreeParties(address server, address auditor) private view {
+        if (server == address(0) || auditor == address(0)) revert ZeroAddress();
+        if (server == auditor || msg.sender == server || msg.sender == auditor) {
+            revert PartiesNotDistinct();
+        }
     }
 
     function _requireInTime(uint256 deadline) private view {

@@ -13,6 +13,7 @@ struct Parties {
 /// @param revealWindow The seconds that the client has from a release to reveal.
 /// @param auditWindow The seconds that the auditor has from the opening of an audit to its verdict.
 /// @param maxLot The most tasks that may be in a lot with one of these, itself included.
+/// Zero marks a metered batch: see `IMeteredEscrow`.
 struct Terms {
     uint40 releaseBy;
     uint32 revealWindow;
@@ -148,7 +149,8 @@ interface IEscrow {
         Release release
     );
 
-    /// @notice A task of the release that is being settled went to the auditor.
+    /// @notice A task went to the auditor: one of the release that is being settled, or a metered
+    /// task as it is released.
     event AuditOpened(
         address indexed client,
         address indexed server,
@@ -295,6 +297,7 @@ interface IEscrow {
     /// @notice The most tasks in a batch, and in a release.
     function MAX_TASKS() external view returns (uint256);
 
-    /// @notice The version of this interface and of the hashes that it describes.
+    /// @notice 1, or 2 for an escrow that is also an `IMeteredEscrow`. Both have all of this
+    /// interface, with the same hashes.
     function VERSION() external view returns (uint256);
 }

@@ -11,6 +11,8 @@ import tempfile
 from pathlib import Path
 
 COMMIT = "a7efa7f"
+ESCROW_VERSION = 1
+"""The release refuses an escrow of any other version."""
 _ROOT = Path(__file__).parent.parent
 _FOLDER = _ROOT / "build" / f"release-{COMMIT}"
 PYTHON = (sys.executable, "-P")

@@ -40,6 +40,7 @@ def record(escrow: Escrow) -> dict[str, Any]:
         "escrow": escrow.address,
         "token": escrow.asset.token,
         "block": escrow.first_block,
+        "escrow_version": escrow.version,
     }
     text = json.dumps({"version": _VERSION, "escrows": [*_read_record(), entry]}, indent=2)
     write_whole(RECORD, f"{text}\n".encode())

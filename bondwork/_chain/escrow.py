@@ -13,11 +13,11 @@ from bondwork._base.amounts import UNIT_DECIMALS, format_amount, parse_amount
 from bondwork._base.errors import BondworkError
 from bondwork._chain.node import Node, NodeError, RpcError
 from bondwork._protocol import structs
-from bondwork._protocol.abi import ESCROW, TOKEN, Artifact
+from bondwork._protocol.abi import ESCROW, ESCROWS, TOKEN, Artifact
 
 _IMMUTABLE = re.compile(b"(?<=\x7f)\0{32}")
-_IMMUTABLES = "ADDDADFADCD"
-"""What a deployment puts in each gap of the shipped code: asset, domain, first block, chain id."""
+_IMMUTABLES = {1: "ADDDADFADCD", 2: "DADDADFACD"}
+"""A deployment fills each gap in a version's code with the asset, domain, first block or chain."""
 _SOURCE_HASH = slice(-45, -11)
 """The compiler's hash of the sources, which differs by machine and is never run."""
 
@@ -80,11 +80,18 @@ class Escrow:
         self.domain: bytes = _view(node, ESCROW, self.address, "DOMAIN")
         if version is None or self.domain is None:
             raise NoEscrow(f"there is no escrow at {self.address} on the chain at {node.name}")
-        if version != structs.VERSION:
+        if version not in ESCROWS:
             raise BondworkError(f"the escrow has version {version}, which needs a newer Bondwork")
+        self.version: int = version
+        self.artifact = ESCROWS[version]
         self.first_block: int = self._read(ESCROW, self.address, "FIRST_BLOCK")
         token = to_checksum_address(self._read(ESCROW, self.address, "ASSET"))
         self.asset = Asset() if token == structs.NO_ADDRESS else read_asset(node, token)
+
+    @property
+    def can_meter(self) -> bool:
+        """Whether it takes `submitMetered` and `releaseMetered`."""
+        return self.version >= 2
 
     @cached_property
     def has_our_code(self) -> bool:
@@ -94,8 +101,8 @@ class Escrow:
             "F": self.first_block.to_bytes(32),
             "C": self.chain_id.to_bytes(32),
         }
-        letters = iter(_IMMUTABLES)
-        ours = _IMMUTABLE.sub(lambda _: words[next(letters)], ESCROW.runtime)
+        letters = iter(_IMMUTABLES[self.version])
+        ours = _IMMUTABLE.sub(lambda _: words[next(letters)], self.artifact.runtime)
         found = bytearray(self.node.code(self.address))
         found[_SOURCE_HASH] = ours[_SOURCE_HASH]
         return found == ours
@@ -108,7 +115,7 @@ class Escrow:
         return int.from_bytes(data)
 
     def call(self, function: str, *args: object, value: int = 0) -> Call:
-        return Call(function, self.address, ESCROW.encode_call(function, *args), value)
+        return Call(function, self.address, self.artifact.encode_call(function, *args), value)
 
     def balance(self, account: str) -> int:
         """What `account` may withdraw or lock."""

@@ -50,6 +50,7 @@ class GasRules:
         return (limit - self._with_margin(0)) * 10 // 11
 
     def submit(self, tasks: int) -> int:
+        """The figure serves for a metered batch too."""
         return self._gas(36_000 + 4_900 * tasks, 260 + 160 * tasks, slots=1, writes=1)
 
     def release(self, tasks: int, lots: int, batches: int | None = None) -> int:
@@ -58,6 +59,10 @@ class GasRules:
         run = 38_000 + 9_300 * tasks + 2_600 * lots + 10_500 * batches
         run += 1_500 * _proof_steps(tasks, batches)
         return self._gas(run, release_bytes(tasks, lots, batches), slots=1, writes=1 + batches)
+
+    def release_metered(self) -> int:
+        """The task is taken to come from a full batch."""
+        return self._gas(50_000 + 1_500 * _TREE_DEPTH, 676 + 64 * _TREE_DEPTH, slots=2, writes=3)
 
     def reveal(self, tasks: int, lots: int, audits: int) -> int:
         run = 46_000 + 4_900 * tasks + 3_500 * lots + 6_700 * audits

@@ -7,7 +7,6 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any, TypeVar
 
-from eth_abi.abi import encode
 from eth_account.signers.local import LocalAccount
 from eth_utils.address import to_checksum_address
 
@@ -22,7 +21,7 @@ from bondwork._chain.node import Node, NodeError
 from bondwork._chain.outbox import WALLET_LANE, Landing, Outbox, market_fee, never_sent
 from bondwork._chain.pace import Pace
 from bondwork._protocol import structs
-from bondwork._protocol.abi import ESCROW, TOKEN
+from bondwork._protocol.abi import NEWEST_ESCROW, TOKEN, escrow_creation
 
 Found = TypeVar("Found")
 _WAIT_SECONDS = 900
@@ -49,12 +48,11 @@ class Wallet:
         """What the wallet must hold to send transactions of so much gas in all."""
         return gas * min(market_fee(self.node, self.node.block()).most, self.pace.max_fee)
 
-    def deploy(self, token: str | None = None) -> Escrow:
+    def deploy(self, token: str | None = None, version: int = NEWEST_ESCROW) -> Escrow:
         """Deploy an escrow for `token`, or for the native coin, and read it back."""
         if token:
             read_asset(self.node, token)
-        code = ESCROW.bytecode + encode(["address"], [token or structs.NO_ADDRESS])
-        address = self.create(code)
+        address = self.create(escrow_creation(token, version))
         try:
             return self._once_shown(lambda: read_back(self.node, address, token))
         except (NodeError, NoEscrow, KeyboardInterrupt) as error:
@@ -167,7 +165,7 @@ class Wallet:
 
 
 def read_back(node: Node, address: str, token: str | None) -> Escrow:
-    """Check that `address` holds this release's escrow, for `token` and for this chain."""
+    """Check that `address` holds an escrow that Bondwork ships, for `token` and for this chain."""
     escrow = Escrow(node, address)
     for what, agrees in (
         ("code", escrow.has_our_code),

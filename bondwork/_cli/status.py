@@ -68,6 +68,7 @@ def run(args: argparse.Namespace) -> None:
     }
     if args.json:
         facts = {
+            "escrow_version": escrow.version,
             "tasks": dict(+tasks),
             "timeouts_due": due,
             "next_deadline": upcoming,
@@ -80,7 +81,7 @@ def run(args: argparse.Namespace) -> None:
     show = escrow.asset.format
     lines = {
         "Account": address,
-        "Escrow": f"{escrow.address} on chain {escrow.chain_id}",
+        "Escrow": f"{escrow.address} on chain {escrow.chain_id}, version {escrow.version}",
         "Wallet": show(money["wallet"]),
         "Free": show(money["free"]),
         "Locked": show(money["locked"]),

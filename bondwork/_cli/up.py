@@ -23,6 +23,7 @@ from bondwork._base.errors import BondworkError
 from bondwork._base.log import show_log, warn
 from bondwork._base.text import printable
 from bondwork._base.values import number, whole
+from bondwork._cli.deploy import add_escrow_version
 from bondwork._config.setting import FILE
 from bondwork._files.text import read_text
 from bondwork._local.config_file import joined, users_part
@@ -50,6 +51,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="the share of its outputs that the first server makes up (default: 0)",
     )
     add("--node", choices=KINDS, default=KINDS[0], help="the node to run (default: ganache)")
+    add_escrow_version(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -60,7 +62,9 @@ def run(args: argparse.Namespace) -> None:
     with ExitStack() as stack:
         stack.enter_context(_own_folder())
         print("Starting a local chain and its parties", file=sys.stderr, flush=True)
-        parties = Parties(stack, _FOLDER.absolute(), args.servers, args.cheat, args.node)
+        parties = Parties(
+            stack, _FOLDER.absolute(), args.servers, args.cheat, args.node, args.escrow_version
+        )
         config = (_FOLDER / FILE).absolute()
         config.write_text(parties.settings(config.parent), "utf-8")
         shared = stack.enter_context(_in_the_usual_file(parties.settings(Path.cwd())))

@@ -66,6 +66,20 @@ class Offer(NamedTuple):
         )
 
 
+class Bill(NamedTuple):
+    """A server passes this to `releaseMetered`, for one task of `batch`."""
+
+    batch: Submitted
+    position: int
+    commitment: bytes
+    wage: int
+    fee: int
+
+    def arguments(self, parties: Parties) -> tuple[object, ...]:
+        selection = select(self.batch, [self.position])
+        return parties.client, parties.auditor, selection, self.commitment, self.wage, self.fee
+
+
 def select(batch: Submitted, indices: Sequence[int] | None = None) -> Selection:
     chosen = range(len(batch.tasks)) if indices is None else indices
     return structs.select(batch.terms, batch.tasks, chosen)
@@ -78,6 +92,10 @@ def task_ids(picks: Iterable[Pick]) -> list[bytes]:
 def right_output(task: bytes) -> bytes:
     """Stands for the hash of what the task with this id computes."""
     return keccak(b"output" + task)
+
+
+def _commitment(task: bytes, cheat: bool) -> bytes:
+    return structs.commitment(task, task if cheat else right_output(task))
 
 
 class Driver:
@@ -135,10 +153,16 @@ class Driver:
     ) -> Offer:
         """An offer that commits to the right outputs, except at the positions in `cheats`."""
         results = [
-            Result(structs.commitment(task, task if i in cheats else right_output(task)), *rest)
+            Result(_commitment(task, i in cheats), *rest)
             for i, (task, *rest) in enumerate(zip(task_ids(picks), wages, lots, strict=True))
         ]
         return Offer(picks, results, deposits, self.random.randbytes(32))
+
+    def bill(
+        self, batch: Submitted, wage: int, fee: int, position: int = 0, cheat: bool = False
+    ) -> Bill:
+        task = structs.task_id(batch.batch, position)
+        return Bill(batch, position, _commitment(task, cheat), wage, fee)
 
     def steer(self, offer: Offer, drawn: Collection[int]) -> Offer:
         """The offer with a salt under which exactly the positions in `drawn` are drawn."""
@@ -159,6 +183,14 @@ class Driver:
 
     def release(self, offer: Offer) -> Released:
         return _all(Released, self.send(self.server, "release", *offer.arguments(self.parties)))[0]
+
+    def submit_metered(self, tasks: Sequence[Task], terms: Terms | None = None) -> Submitted:
+        arguments = self.server, self.auditor, terms or self.terms(structs.METERED), tasks
+        return _all(Submitted, self.send(self.client, "submitMetered", *arguments))[0]
+
+    def release_metered(self, bill: Bill) -> AuditOpened:
+        events = self.send(self.server, "releaseMetered", *bill.arguments(self.parties))
+        return _all(AuditOpened, events)[0]
 
     def reveal(self, released: Released, challenges: Iterable[int] = ()) -> list[AuditOpened]:
         bits = sum(1 << position for position in challenges)

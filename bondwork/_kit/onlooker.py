@@ -9,7 +9,6 @@ from web3.contract import Contract
 from bondwork._base.urls import session_for
 from bondwork._chain.escrow import Escrow
 from bondwork._chain.following.follower import read_events
-from bondwork._protocol.abi import ESCROW
 from bondwork._protocol.events import Outcome
 from bondwork._protocol.ledger import Entry, Ledger
 
@@ -35,7 +34,8 @@ class Onlooker:
     def contract(self) -> Contract:
         """The escrow as a contract of web3.py, for its views, its events and your own calls."""
         web3 = Web3(HTTPProvider(self.rpc, session=session_for(self.rpc)))
-        return web3.eth.contract(Web3.to_checksum_address(self.address), abi=ESCROW.abi)
+        address = Web3.to_checksum_address(self.address)
+        return web3.eth.contract(address, abi=self._escrow.artifact.abi)
 
     def _read(self) -> tuple[Ledger, dict[bytes, list[State]]]:
         """What is open now, and for each task every state that it has been in, in order."""

@@ -5,25 +5,26 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-from eth_abi.abi import encode
-
 from bondwork._base.amounts import parse_amount
 from bondwork._base.errors import BondworkError
-from bondwork._base.limits import least_budget
+from bondwork._base.limits import MAX_TASKS, least_budget
 from bondwork._chain.escrow import Escrow
 from bondwork._chain.node import Node
 from bondwork._kit.devchain import DevChain
 from bondwork._kit.driver import HOUR, Driver
 from bondwork._kit.onlooker import Onlooker, State
 from bondwork._protocol import structs
-from bondwork._protocol.abi import ESCROW, TOKEN
-from bondwork._protocol.events import Released
+from bondwork._protocol.abi import NEWEST_ESCROW, TOKEN, escrow_creation
+from bondwork._protocol.events import Released, Submitted
 from bondwork._protocol.ledger import Entry, Ledger
 
 
 @dataclass(frozen=True)
 class ScriptedTask:
-    """A task that `ScriptedEscrow.submit` put on the chain."""
+    """A task that a `ScriptedEscrow` put on the chain.
+
+    A metered task's wage is at most `budget`, and its fee from `cost` to `audit_cost`.
+    """
 
     id: bytes
     cost: int
@@ -47,9 +48,9 @@ class ScriptedEscrow(Onlooker):
     """No party runs and no program is computed. Each step is mined by the time it returns.
 
     The parties are the node's first three unlocked accounts, and the client and the server each
-    put `balance` into the escrow. That is a new one, of a new token if `token` is set, unless
-    `address` names yours. Amounts are wei, or text such as `"1 ether"`. A step that the contract
-    rejects raises `Refused`.
+    put `balance` into the escrow. Unless `address` names yours, that is a new one of
+    `escrow_version`, for a new token if `token` is set. Amounts are wei, or text such as
+    `"1 ether"`. A step that the contract rejects raises `Refused`.
     """
 
     def __init__(
@@ -59,6 +60,7 @@ class ScriptedEscrow(Onlooker):
         token: bool = False,
         address: str | None = None,
         balance: int | str = "100 ether",
+        escrow_version: int = NEWEST_ESCROW,
     ) -> None:
         node = Node(rpc)
         if len(node.request("eth_accounts")) < 3:
@@ -69,7 +71,7 @@ class ScriptedEscrow(Onlooker):
             self.client: str = parties.client
             self.server: str = parties.server
             self.auditor: str = parties.auditor
-            super().__init__(Escrow(node, address or self._deploy(token)))
+            super().__init__(Escrow(node, address or self._deploy(token, escrow_version)))
             # Each of several on one escrow must have secrets of its own.
             self._driver = Driver(chain, self.address, parties, seed=node.block().number)
             if amount := _wei(balance):
@@ -94,11 +96,20 @@ class ScriptedEscrow(Onlooker):
         """The client submits a task, by default with the least budget. Each window is an hour."""
         price = _wei(cost), _wei(audit_cost)
         task = self._driver.task(*price, least_budget(*price) if budget is None else _wei(budget))
-        terms = self._driver.terms()._replace(
-            release_by=self._now() + HOUR, reveal_window=HOUR, audit_window=HOUR
-        )
-        batch = self._driver.submit([task], terms)
-        return ScriptedTask(structs.task_id(batch.batch, 0), *price, task.budget)
+        return _only_task(self._driver.submit([task], self._terms(MAX_TASKS)))
+
+    def submit_metered(
+        self,
+        *,
+        max_wage: int | str = "0.02 ether",
+        max_fee: int | str = "0.01 ether",
+        min_fee: int | str = 1,
+    ) -> ScriptedTask:
+        """The client submits a metered bundle, and locks both ceilings. Each window is an hour."""
+        if not self._escrow.can_meter:
+            raise BondworkError(f"an escrow of version {self._escrow.version} has no metering")
+        task = self._driver.task(_wei(min_fee), _wei(max_fee), _wei(max_wage))
+        return _only_task(self._driver.submit_metered([task], self._terms(structs.METERED)))
 
     def release(
         self,
@@ -125,6 +136,26 @@ class ScriptedEscrow(Onlooker):
         self._driver.rehearse(self.server, "release", *offer.arguments(self._driver.parties))
         chosen = _positions(drawn, [task.id for task in tasks])
         self._driver.release(self._driver.steer(offer, chosen))
+
+    def release_metered(
+        self,
+        task: ScriptedTask,
+        *,
+        wage: int | str | None = None,
+        fee: int | str | None = None,
+        wrong: bool = False,
+    ) -> None:
+        """The server bills a metered bundle and stakes the auditor's fee, and the audit opens.
+
+        With `wrong`, an output or the bill is false. By default each amount is at its ceiling.
+        """
+        bill = self._driver.bill(
+            self._require("submitted", task).tasks[task.id].batch,
+            task.budget if wage is None else _wei(wage),
+            task.audit_cost if fee is None else _wei(fee),
+            cheat=wrong,
+        )
+        self._driver.release_metered(bill)
 
     def reveal(self, task: ScriptedTask, *, challenge: Which = False) -> None:
         """The client reveals the draw of the release that `task` is in, and may challenge."""
@@ -172,11 +203,13 @@ class ScriptedEscrow(Onlooker):
         balances = map(self.balance, self._driver.parties)
         return Gains(*(now - start for now, start in zip(balances, self._start, strict=True)))
 
-    def _deploy(self, token: bool) -> str:
-        send, asset = self._chain.send, structs.NO_ADDRESS
-        if token:
-            asset = send(self.client, None, TOKEN.bytecode).created
-        return send(self.client, None, ESCROW.bytecode + encode(["address"], [asset])).created
+    def _deploy(self, token: bool, version: int) -> str:
+        send = self._chain.send
+        asset = send(self.client, None, TOKEN.bytecode).created if token else None
+        return send(self.client, None, escrow_creation(asset, version)).created
+
+    def _terms(self, max_lot: int) -> structs.Terms:
+        return structs.Terms(self._now() + HOUR, HOUR, HOUR, max_lot)
 
     def _fund(self, account: str, amount: int) -> None:
         if self.token:
@@ -206,6 +239,11 @@ class ScriptedEscrow(Onlooker):
 
 def _wei(amount: int | str) -> int:
     return parse_amount(str(amount))
+
+
+def _only_task(batch: Submitted) -> ScriptedTask:
+    (task,) = batch.tasks
+    return ScriptedTask(structs.task_id(batch.batch, 0), task.cost, task.audit_cost, task.budget)
 
 
 def _last(states: dict[bytes, list[State]], task: ScriptedTask) -> State:

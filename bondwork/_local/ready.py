@@ -27,6 +27,7 @@ from bondwork._local.hosted import repeating
 from bondwork._local.keystores import save_keystore
 from bondwork._local.market import Market
 from bondwork._local.node import KINDS, local_node
+from bondwork._protocol.abi import NEWEST_ESCROW
 
 MAX_SERVERS = 16
 CLIENT_BALANCE, SERVER_FUND = 10_000 * ETHER, 100 * ETHER
@@ -44,10 +45,20 @@ _DASHBOARD_POLL = 5 * LOCAL_PACE.poll
 class Parties:
     """Starts everything, to last until `stack` closes. Keys and state go into `folder`."""
 
-    def __init__(self, stack: ExitStack, folder: Path, servers: int, cheat: float, node: str):
+    def __init__(
+        self,
+        stack: ExitStack,
+        folder: Path,
+        servers: int,
+        cheat: float,
+        node: str,
+        escrow_version: int,
+    ) -> None:
         self._folder = folder
         url = stack.enter_context(local_node(node))
-        self.market = market = stack.enter_context(Market(url, state_dir=folder / "state"))
+        self.market = market = stack.enter_context(
+            Market(url, state_dir=folder / "state", escrow_version=escrow_version)
+        )
         self.client = self._wallet("client", CLIENT_BALANCE).address
         self.auditor = market.host(
             open_auditor(Settings.only(), self._wallet("auditor", 0), market.escrow)
@@ -138,7 +149,13 @@ class LocalMarket:
             stack.__exit__(kind, error, traceback)
 
 
-def local(*, servers: int = 1, cheat: float = 0.0, node: str = KINDS[0]) -> LocalMarket:
+def local(
+    *,
+    servers: int = 1,
+    cheat: float = 0.0,
+    node: str = KINDS[0],
+    escrow_version: int = NEWEST_ESCROW,
+) -> LocalMarket:
     """Start a chain, an escrow, a funded client, servers, an auditor and the dashboard.
 
     The first server makes up a share `cheat` of its outputs. `node` is `ganache` or `anvil`. Until
@@ -153,7 +170,8 @@ def local(*, servers: int = 1, cheat: float = 0.0, node: str = KINDS[0]) -> Loca
         raise BondworkError(f"node must be {' or '.join(KINDS)}, not {node!r}")
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory("-bondwork")))
-        parties, config = Parties(stack, folder, servers, cheat, node), folder / "bondwork.toml"
+        parties = Parties(stack, folder, servers, cheat, node, escrow_version)
+        config = folder / "bondwork.toml"
         config.write_text(parties.settings(folder), "utf-8")
         stack.enter_context(_pointing_at(config))
         return LocalMarket(parties, config, stack.pop_all())

@@ -11,7 +11,9 @@ from eth_hash.auto import keccak
 from eth_utils.abi import collapse_if_tuple
 from eth_utils.address import to_checksum_address
 
+from bondwork._base.errors import BondworkError
 from bondwork._protocol.codec import CODEC
+from bondwork._protocol.structs import NO_ADDRESS
 
 _Entry = Mapping[str, Any]
 _address = lru_cache(maxsize=1024)(to_checksum_address)
@@ -65,6 +67,18 @@ def _topic(entry: _Entry) -> bytes:
     return keccak(f"{entry['name']}({','.join(_types(entry['inputs']))})".encode())
 
 
-ESCROW = Artifact("Escrow")
+ESCROWS = {1: Artifact("EscrowV1"), 2: Artifact("Escrow")}
+"""A released version's artifact never changes, since deployed escrows are recognised by it."""
+NEWEST_ESCROW = max(ESCROWS)
+ESCROW = ESCROWS[NEWEST_ESCROW]
+"""Each version only adds to the one before, so this one's ABI reads them all."""
 TOKEN = Artifact("DemoToken")
 """Its ABI serves for any ERC-20."""
+
+
+def escrow_creation(token: str | None = None, version: int = NEWEST_ESCROW) -> bytes:
+    """Return the data that deploys an escrow for `token`, or for the native coin."""
+    if type(version) is not int or version not in ESCROWS:
+        known = " or ".join(map(str, ESCROWS))
+        raise BondworkError(f"the escrow's version must be {known}, not {version!r}")
+    return ESCROWS[version].bytecode + CODEC.encode(["address"], [token or NO_ADDRESS])

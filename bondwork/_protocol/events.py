@@ -61,6 +61,8 @@ class Released:
 
 @dataclass(frozen=True)
 class AuditOpened:
+    """For a metered task this event is the release too: it has no `Released` or `Settled`."""
+
     parties: Parties
     verdict_by: int
     audit: Audit

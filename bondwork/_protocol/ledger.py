@@ -45,13 +45,19 @@ class Entry:
         return self.batch.parties
 
     @property
+    def is_metered(self) -> bool:
+        return self.batch.terms.is_metered
+
+    @property
     def wage(self) -> int:
         """The wage that the release set, whether or not it gets paid."""
         return self.claim.result.wage if self.claim else 0
 
     @property
     def audit_probability(self) -> float:
-        return self.task.cost / (self.wage + self.deposit) if self.claim else 0.0
+        if not self.claim:
+            return 0.0
+        return 1.0 if self.is_metered else self.task.cost / (self.wage + self.deposit)
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,8 +107,8 @@ class Ledger:
             case Refunded():
                 return all(structs.task_id(event.batch, i) in self.pending for i in event.indices)
             case AuditOpened():
-                task = event.audit.task
-                return task in self.tasks and task not in self.pending
+                entry = self.tasks.get(event.audit.task)
+                return entry is not None and (entry.id in self.pending) == entry.is_metered
             case Settled():
                 released = self.releases.get(event.id)
                 return released is not None and all(
@@ -136,7 +142,7 @@ class Ledger:
             case Released():
                 self._release(event, block)
             case AuditOpened():
-                self.audits[event.audit.task] = self.tasks[event.audit.task].audit = event
+                self._open(event, block)
             case Refunded():
                 return self._refund(event)
             case Settled():
@@ -156,12 +162,22 @@ class Ledger:
     def _release(self, event: Released, block: int) -> None:
         self.releases[event.id] = event
         for claim in event.release.claims:
-            entry = self.pending.pop(claim.task)
-            entry.claim, entry.deposit = claim, event.release.lots[claim.result.lot].deposit
-            entry.released_in = block
-        server, staked = event.parties.server, sum(lot.deposit for lot in event.release.lots)
-        self.free[server] -= staked
-        self.staked[server] += staked
+            self._claim(claim, event.release.lots[claim.result.lot].deposit, block)
+        self._stake(event.parties.server, sum(lot.deposit for lot in event.release.lots))
+
+    def _open(self, event: AuditOpened, block: int) -> None:
+        audit, (client, server, _) = event.audit, event.parties
+        entry = self.tasks[audit.task]
+        self.audits[entry.id] = entry.audit = event
+        if entry.is_metered:
+            fee, result = audit.audit_cost, structs.Result(audit.commitment, audit.wage, lot=0)
+            self._claim(structs.Claim(entry.id, entry.task.cost, fee, result), fee, block)
+            self._stake(server, fee)
+            self._pay(client, client, entry.task.lock - audit.wage - fee)
+
+    def _claim(self, claim: structs.Claim, deposit: int, block: int) -> None:
+        entry = self.pending.pop(claim.task)
+        entry.claim, entry.deposit, entry.released_in = claim, deposit, block
 
     def _refund(self, event: Refunded) -> list[Ending]:
         entries = [self.tasks.pop(structs.task_id(event.batch, i)) for i in event.indices]
@@ -201,6 +217,10 @@ class Ledger:
     def _pay(self, client: str, receiver: str, amount: int) -> None:
         self.escrowed[client] -= amount
         self.free[receiver] += amount
+
+    def _stake(self, server: str, amount: int) -> None:
+        self.free[server] -= amount
+        self.staked[server] += amount
 
     def _unstake(self, server: str, receiver: str, amount: int) -> None:
         self.staked[server] -= amount

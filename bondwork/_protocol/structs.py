@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from eth_hash.auto import keccak
 
-VERSION = 1
 NO_ADDRESS = "0x" + "00" * 20
+METERED = 0
+"""This `max_lot` marks a metered batch."""
 
 
 class Parties(NamedTuple):
@@ -22,8 +23,14 @@ class Terms(NamedTuple):
     audit_window: int
     max_lot: int
 
+    @property
+    def is_metered(self) -> bool:
+        return self.max_lot == METERED
+
 
 class Task(NamedTuple):
+    """A metered task's wage is at most `budget`, and its fee from `cost` to `audit_cost`."""
+
     work: bytes
     seal: bytes
     cost: int

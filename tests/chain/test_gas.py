@@ -86,6 +86,13 @@ def needs(escrow, rules, tasks, batches, lots):
     yield "expireAudit", chain.needed, rules.expire_audit()
     escrow.submit([escrow.task(*amounts(2, 88), *amounts(1, 96)) for _ in range(tasks)])
     yield "submit", chain.needed, rules.submit(tasks)
+    for count in (tasks, 128):
+        batch = escrow.submit_metered(
+            [escrow.task(*amounts(1, 88), *amounts(2, 96)) for _ in range(count)]
+        )
+        yield "submitMetered", chain.needed, rules.submit(count)
+        escrow.release_metered(escrow.bill(batch, *amounts(2, 94)))
+        yield "releaseMetered", chain.needed, rules.release_metered()
 
 
 @pytest.mark.parametrize("name", ["prague", "amsterdam"])

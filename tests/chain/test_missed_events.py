@@ -210,4 +210,4 @@ def test_a_view_that_answers_for_the_coming_block_once_raises_no_alarm(scene, ca
 
     scene.proxy.fault = fault
     party.start()
-    assert len(asked) == 4 and party.tracker.problem is None and not caplog.text
+    assert len(asked) == 6 and party.tracker.problem is None and not caplog.text

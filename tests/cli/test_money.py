@@ -33,6 +33,15 @@ def test_money_goes_in_and_out_to_the_wei(anvil, account):
     assert "has nothing free" in bondwork("withdraw").out
 
 
+@pytest.mark.parametrize(("flags", "version"), [((), 2), (("--escrow-version", "1"), 1)])
+def test_each_version_is_deployed_recognised_and_named(account, flags, version):
+    assert bondwork("deploy", "--json", *flags).json["escrow_version"] == version
+    assert bondwork("fund", "5").status == 0
+    status = bondwork("status", "--json").json
+    assert (status["escrow_version"], status["free"]) == (version, 5)
+    assert f", version {version}\n" in bondwork("status").out
+
+
 def test_a_token_is_approved_for_the_amount_alone(account):
     wallet = open_wallet(Settings({}))
     token = wallet.create(TOKEN.bytecode)

@@ -4,11 +4,12 @@ pytest.register_assert_rewrite("tests.support.world", "tests.support.launcher")
 
 from tests.compat.versions import Versions  # noqa: E402
 from tests.support.world import new_world  # noqa: E402
+from tools import release  # noqa: E402
 
 
 @pytest.fixture
 def world(tmp_path):
-    with new_world(tmp_path) as world:
+    with new_world(tmp_path, escrow_version=release.ESCROW_VERSION) as world:
         yield world
 
 

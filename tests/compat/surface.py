@@ -66,8 +66,9 @@ def names():
 
 
 def contract():
-    (path,) = Path(bondwork.__file__).parent.rglob("Escrow.json")
-    return json.loads(path.read_text())
+    """Return the text of each escrow's artifact, by the name of its file."""
+    paths = Path(bondwork.__file__).parent.rglob("Escrow*.json")
+    return {path.name: path.read_text() for path in paths}
 
 
 if __name__ == "__main__":

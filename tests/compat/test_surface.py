@@ -95,7 +95,9 @@ def test_names_and_signatures(old, new):
 
 
 def test_the_contract(old, new):
-    assert new["contract"] == old["contract"]
+    assert new["contract"]["EscrowV1.json"] == old["contract"]["Escrow.json"]
+    was, now = (json.loads(surface["contract"]["Escrow.json"])["abi"] for surface in (old, new))
+    assert [entry for entry in was if entry not in now] == []
 
 
 def test_fixtures(old, new, tmp_path, anvil):

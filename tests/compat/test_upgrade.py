@@ -202,6 +202,18 @@ def test_an_escrow_that_the_release_deployed_and_recorded_is_found_and_trusted(w
     world.run("client", "fund", 777, escrow=None).wait()
     status = world.run("client", "status", "--json", escrow=None).json()
     assert (status["escrow"], status["free"], recorded["version"]) == (address, 777, 1)
+    assert status["escrow_version"] == 1
+
+
+def test_the_release_reads_todays_record_and_uses_version_1_but_not_2(world, version):
+    world.run("client", "deploy", escrow=None).wait()
+    with version("released"):
+        refusal = world.run("client", "fund", 777, escrow=None).wait(1).err
+    assert "version 2, which needs a newer Bondwork" in refusal
+    world.run("client", "deploy", "--escrow-version", 1, escrow=None).wait()
+    with version("released"):
+        world.run("client", "fund", 777, escrow=None).wait()
+        assert world.run("client", "status", "--json", escrow=None).json()["free"] == 777
 
 
 def test_no_state_is_migrated_under_a_running_party_of_the_release(world, version):

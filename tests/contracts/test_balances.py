@@ -5,7 +5,7 @@ import pytest
 from bondwork._kit.devchain import Reverted
 from bondwork._kit.driver import Refused
 from bondwork._protocol import structs
-from bondwork._protocol.abi import ESCROW
+from bondwork._protocol.abi import ESCROW, NEWEST_ESCROW
 from bondwork._protocol.events import Funded, Withdrawn
 from bondwork._protocol.structs import NO_ADDRESS
 from tests.contracts.bench import FUNDS, LOCK, refused
@@ -18,7 +18,7 @@ def test_a_new_escrow_says_what_it_is(site, chain):
     assert escrow.view("FIRST_BLOCK") == int(chain.request("eth_blockNumber"), 16)
     assert escrow.domain == structs.domain(int(chain.request("eth_chainId"), 16), escrow.address)
     assert escrow.view("ASSET") == NO_ADDRESS
-    assert escrow.view("VERSION") == structs.VERSION
+    assert escrow.view("VERSION") == NEWEST_ESCROW
     assert escrow.view("MAX_TASKS") == 128
 
 

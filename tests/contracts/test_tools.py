@@ -49,6 +49,13 @@ def test_the_gas_check_notices_one_more_gas_a_missed_target_and_a_lost_case():
     assert lost.startswith("other")
 
 
+def test_the_gas_check_notices_a_call_that_is_dearer_than_in_version_1():
+    first = {"exit": 1000, gas.DEPLOYMENT: 1000}
+    assert list(gas.rises({"exit": 1010, gas.DEPLOYMENT: 2000}, first)) == []
+    (rise,) = gas.rises({"exit": 1011}, first)
+    assert rise.startswith("exit: 1,011 is over 1%")
+
+
 def test_coverage_names_the_branches_that_a_call_did_not_take(solc, chain):
     if not chain.is_anvil:
         pytest.skip("coverage is measured on Anvil")

@@ -78,8 +78,14 @@ class Scene:
         offer = self.driver.offer([(batch, range(count))], [2000] * count, [0] * count, [10**15])
         return self.driver.release(offer)
 
+    def release_metered(self, count=2):
+        """Submit a metered batch, and release its first task."""
+        batch = self.driver.submit_metered([self.driver.task(10, 3000, 9000) for _ in range(count)])
+        return self.driver.release_metered(self.driver.bill(batch, wage=2000, fee=700))
+
     def leave_one_of_each(self):
-        """A task that is paid, one in audit, two released and one that waits."""
+        """Leave tasks that are paid, in audit, released and waiting, and two metered ones."""
+        self.release_metered()
         self.driver.reveal(self.release(self.submit()), challenges=[0])
         self.release(self.submit(3))
 

@@ -16,7 +16,7 @@ from bondwork._chain.wallet import Wallet
 from bondwork._local.faucet import ETHER, give
 from bondwork._local.node import local_node
 from bondwork._party.party import state_file
-from bondwork._protocol.abi import TOKEN
+from bondwork._protocol.abi import NEWEST_ESCROW, TOKEN
 from tests.support import plugin
 from tests.support.launcher import PATIENCE, Command
 from tests.support.processes import until
@@ -47,7 +47,9 @@ def new_world(folder, kind="anvil", flags=(), **options):
 
 
 class World:
-    def __init__(self, folder, url, stack, token=False, server_fund=FUND):
+    def __init__(
+        self, folder, url, stack, token=False, server_fund=FUND, escrow_version=NEWEST_ESCROW
+    ):
         self._stack = stack
         self.folder, self.node, self.commands = folder, Node(url), []
         self.settings = {"state_dir": folder / "state", "poll": 0.05}
@@ -61,7 +63,9 @@ class World:
         self.address = {role: wallet.address for role, wallet in self.wallets.items()}
         give(self.node, dict.fromkeys(self.address.values(), 100 * ETHER))
         client = self.wallets["client"]
-        self.escrow = client.deploy(client.create(TOKEN.bytecode) if token else None)
+        self.escrow = client.deploy(
+            client.create(TOKEN.bytecode) if token else None, escrow_version
+        )
         self._funds = {"client": FUND, "server": 0 if token else server_fund, "auditor": 0}
         for role, amount in self._funds.items():
             if amount:
