@@ -40,8 +40,8 @@ def amounts(work: Outline) -> Amounts:
 def submit_refusal(work: Outline, terms: Terms, task: Task) -> str | None:
     """Say why a task on the chain, of any kind, does not fit its work."""
     if work.meter is None:
-        return None if terms.max_lot else "it was submitted as metered, and has no meter"
-    if terms.max_lot:
+        return "it was submitted as metered, and has no meter" if terms.is_metered else None
+    if not terms.is_metered:
         return "it has a meter, and was not submitted as metered"
     if Usage(work).is_full:
         return "its ceilings leave no room for one item at its limits"
