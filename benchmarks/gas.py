@@ -110,6 +110,8 @@ def _lives(escrow: Driver) -> dict[str, int]:
         SHARED: _life(escrow, 100, shared=True),
         OWN_LOTS: _life(escrow, 100),
         LONE: _life(escrow, 1),
+        "the submit of a lone task": escrow.gas[0],
+        "the reveal of a lone task": escrow.gas[2],
         LONE_EMPTIED: _lone_emptied(escrow),
         "a lone task, audited": _life(escrow, 1, audit=True),
         "a lone task, slashed": _life(escrow, 1, audit=True, cheat=True),

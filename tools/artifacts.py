@@ -1,4 +1,8 @@
-"""Copies ABI and bytecode from Brownie's build into the package, or checks that they agree."""
+"""Copies ABI and bytecode from Brownie's build into the package, or checks that they agree.
+
+Deployed escrows are recognised by their code. So before you change a released contract, copy its
+artifact to `EscrowV<version>.json`, and add the new version to `ESCROWS` and to `_IMMUTABLES`.
+"""
 
 import json
 import re

@@ -7,7 +7,7 @@ from eth_abi import decode, encode
 from eth_hash.auto import keccak
 
 from bondwork._kit.driver import Driver, Refused
-from bondwork._protocol.structs import NO_ADDRESS, Parties
+from bondwork._protocol.structs import METERED, NO_ADDRESS, Parties
 
 # No two are alike or round, so that a payout of the wrong one, or off by a wei, shows.
 COST = 32 * 10**15 + 1
@@ -15,6 +15,8 @@ FEE = 96 * 10**15 + 30
 BUDGET = 80 * 10**15 + 500
 WAGE = 61 * 10**15 + 7_000
 DEPOSIT = 200 * 10**15 + 90_000
+BILLED_FEE = 47 * 10**15 + 600_000
+"""A metered task of the usual amounts may have this fee: it lies between `COST` and `FEE`."""
 LOCK = BUDGET + FEE
 FUNDS = 1000 * 10**18
 MOST = 2**96 - 1
@@ -101,6 +103,12 @@ class Bench(Driver):
 
     def submitted(self, count=1, **terms):
         return self.submit(self.usual_tasks(count), self.terms()._replace(**terms))
+
+    def metered(self, count=1, **terms):
+        return self.submit_metered(self.usual_tasks(count), self.terms(METERED)._replace(**terms))
+
+    def usual_bill(self, batch=None, position=0, cheat=False):
+        return self.bill(batch or self.metered(), WAGE, BILLED_FEE, position, cheat)
 
     def usual_offer(self, batch, indices=None, lots=None, cheats=()):
         """One shared lot unless `lots` says otherwise. Lot `i` has the deposit `DEPOSIT + i`."""

@@ -73,22 +73,23 @@ class Model:
         return [events.Withdrawn(sender, receiver, amount)]
 
     def submit(self, sender, server, auditor, terms, tasks):
-        parties = Parties(sender, server, auditor)
-        need(NO_ADDRESS not in parties, "ZeroAddress")
-        need(len(set(parties)) == 3, "PartiesNotDistinct")
+        parties = three_parties(sender, server, auditor)
         need(terms.max_lot > 0, "ZeroMaxLot")
-        self._in_time(terms.release_by)
-        need(1 <= len(tasks) <= 128, "BadTaskCount", len(tasks))
-        name = structs.batch_id(self.domain, parties, terms, tasks)
-        batch = events.Submitted(parties, name, terms, tuple(tasks))
-        need(batch not in self.pending, "BatchExists")
+        batch = self._new_batch(parties, terms, tasks)
         for index, (_, _, cost, fee, budget) in enumerate(tasks):
             need(cost > 0 and fee > 0, "ZeroCost", index)
             floor = cost + Fraction(cost * fee, cost + fee)
             need(budget >= floor, "BudgetBelowFloor", index, ceil(floor))
-        self._take(sender, sum(task.budget + task.audit_cost for task in tasks))
-        self.pending[batch] = set(range(len(tasks)))
-        return [batch]
+        return self._lock(batch)
+
+    def submitMetered(self, sender, server, auditor, terms, tasks):
+        parties = three_parties(sender, server, auditor)
+        need(terms.max_lot == 0, "NotMetered")
+        batch = self._new_batch(parties, terms, tasks)
+        for index, (_, _, min_fee, max_fee, max_wage) in enumerate(tasks):
+            need(min_fee > 0 and max_wage > 0, "ZeroCost", index)
+            need(min_fee <= max_fee, "FeeOutOfBounds", min_fee, max_fee)
+        return self._lock(batch)
 
     def refund(self, sender, parties, selection):
         batch, indices = self._find(parties, selection)
@@ -133,6 +134,26 @@ class Model:
         self.releases[parties, release] = OpenRelease(event, [row[0] for row in rows])
         return [event]
 
+    def releaseMetered(self, sender, client, auditor, selection, commitment, wage, fee):
+        parties = Parties(client, sender, auditor)
+        need(selection.terms.max_lot == 0, "NotMetered")
+        need(len(selection.leaves) == 1, "LengthMismatch", 1)
+        batch, (index,) = self._find(parties, selection)
+        need(index in self.pending.get(batch, ()), "TasksNotPending", 1 << index)
+        self._in_time(batch.terms.release_by)
+        _, _, min_fee, max_fee, max_wage = batch.tasks[index]
+        need(1 <= wage <= max_wage, "WageOutOfBounds", max_wage)
+        need(min_fee <= fee <= max_fee, "FeeOutOfBounds", min_fee, max_fee)
+        self._take(sender, fee)
+
+        self.pending[batch].remove(index)
+        self.balances[client] += max_wage + max_fee - wage - fee
+        task = structs.task_id(batch.batch, index)
+        audit = Audit(task, structs.lot_id(task, 0), commitment, wage, fee, drawn=True)
+        event = events.AuditOpened(parties, self.now + batch.terms.audit_window, audit)
+        self.audits[parties, audit] = OpenAudit(event, Stake(fee))
+        return [event]
+
     def reveal(self, sender, parties, release, secrets, challenges):
         need(sender == parties.client, "WrongCaller", parties.client)
         need((parties, release) in self.releases, "ReleaseNotOpen")
@@ -163,6 +184,19 @@ class Model:
         need((parties, audit) in self.audits, "AuditNotOpen")
         self._late(self.audits[parties, audit].event.verdict_by)
         return self._close(parties, audit, "void" if audit.drawn else "lapsed", bytes(32))
+
+    def _new_batch(self, parties, terms, tasks):
+        self._in_time(terms.release_by)
+        need(1 <= len(tasks) <= 128, "BadTaskCount", len(tasks))
+        name = structs.batch_id(self.domain, parties, terms, tasks)
+        batch = events.Submitted(parties, name, terms, tuple(tasks))
+        need(batch not in self.pending, "BatchExists")
+        return batch
+
+    def _lock(self, batch):
+        self._take(batch.parties.client, sum(task.budget + task.audit_cost for task in batch.tasks))
+        self.pending[batch] = set(range(len(batch.tasks)))
+        return [batch]
 
     def _settle(self, event, audited, drawn, revealed):
         parties, release = event.parties, event.release
@@ -221,6 +255,12 @@ class Model:
 
     def _late(self, deadline):
         need(self.now > deadline, "DeadlineNotPassed", deadline)
+
+
+def three_parties(*accounts):
+    need(NO_ADDRESS not in accounts, "ZeroAddress")
+    need(len(set(accounts)) == 3, "PartiesNotDistinct")
+    return Parties(*accounts)
 
 
 def check_lots(rows, deposits):

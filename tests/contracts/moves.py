@@ -6,7 +6,7 @@ never decides whether the call should succeed: that is the model's job.
 
 from bondwork._kit.driver import right_output, select
 from bondwork._protocol.events import AuditOpened, Released, Submitted
-from bondwork._protocol.structs import NO_ADDRESS, Parties, Terms
+from bondwork._protocol.structs import METERED, NO_ADDRESS, Parties, Terms
 
 RECEIVER = "0x" + "34" * 20
 WEIGHTS = {
@@ -20,12 +20,14 @@ WEIGHTS = {
     "verdict": 4,
     "expire_audit": 2,
 }
+METERED_WEIGHTS = {"submit_metered": 2, "release_metered": 4, "verdict": 6, "expire_audit": 3}
 
 
 class Moves:
-    def __init__(self, escrow, model, accounts, unit):
+    def __init__(self, escrow, model, accounts, unit, metered):
         self.escrow, self.model, self.accounts, self.unit = escrow, model, accounts, unit
         self.random = escrow.random
+        self.weights = WEIGHTS | METERED_WEIGHTS if metered else WEIGHTS
         self.history = []
         """Every event so far, so that what is closed can be tried again."""
         # Two clients share a server, and some accounts hold several roles.
@@ -33,7 +35,7 @@ class Moves:
         self.deals = [Parties(a, b, c)] * 3 + [Parties(d, b, c), Parties(b, c, a), Parties(a, b, d)]
 
     def next(self):
-        (name,) = self.random.choices(list(WEIGHTS), list(WEIGHTS.values()))
+        (name,) = self.random.choices(list(self.weights), list(self.weights.values()))
         return getattr(self, name)()
 
     def next_time(self):
@@ -56,29 +58,36 @@ class Moves:
         return sender, "withdraw", amount, receiver
 
     def submit(self):
+        max_lot = self.usually(self.random.choice([1, 2, 3, 128, 255]), METERED)
+        return self.any_submit("submit", max_lot, self.task)
+
+    def submit_metered(self):
+        return self.any_submit("submitMetered", self.usually(METERED, 1), self.metered_task)
+
+    def any_submit(self, function, max_lot, new_task):
         if self.rarely() and (old := self.past(Submitted)):
-            return old.parties.client, "submit", *old.parties[1:], old.terms, old.tasks
+            return old.parties.client, function, *old.parties[1:], old.terms, old.tasks
         client, *others = self.random.choice(self.deals)
         others = [self.usually(other, NO_ADDRESS, *self.accounts) for other in others]
         terms = Terms(
             self.model.now + self.usually(self.random.randint(1, 200), -1, 0, odds=0.1),
             self.usually(self.random.randint(1, 100), 0),
             self.usually(self.random.randint(1, 100), 0),
-            self.usually(self.random.choice([1, 2, 3, 128, 255]), 0),
+            max_lot,
         )
-        tasks = [self.task(client) for _ in range(self.usually(self.random.randint(1, 6), 0))]
-        return client, "submit", *others, terms, tasks
+        tasks = [new_task(client) for _ in range(self.usually(self.random.randint(1, 6), 0))]
+        return client, function, *others, terms, tasks
 
     def refund(self):
-        if not (batch := self.batch()):
+        if not (batch := self.batch(metered=None)):
             return None
         selection = self.selection(batch, self.some(range(len(batch.tasks))))
         return self.random.choice(self.accounts), "refund", self.parties(batch), selection
 
     def release(self):
-        if not (first := self.batch()):
+        if not (first := self.batch(metered=False)):
             return None
-        others = [b for b in self.open_batches() if b.parties == first.parties and b != first]
+        others = [b for b in self.open_batches(False) if b.parties == first.parties and b != first]
         batches = [first, *self.random.sample(others, min(len(others), self.random.randint(0, 2)))]
         picks = [(batch, self.indices(batch)) for batch in self.usually(batches, [first] * 2)]
         tasks = [batch.tasks[i] for batch, indices in picks for i in indices]
@@ -94,6 +103,17 @@ class Moves:
         results = self.usually(offer.results, offer.results[1:], offer.results * 2)
         deposits = self.usually(deposits, deposits[:-1], deposits * 2, odds=0.08)
         return server, "release", client, auditor, selections, results, deposits, offer.salt
+
+    def release_metered(self):
+        if not (batch := self.batch(metered=True)):
+            return None
+        indices = self.indices(batch)
+        _, _, min_fee, max_fee, max_wage = batch.tasks[indices[0]]
+        wage, fee = self.about(1, max_wage), self.about(*sorted([min_fee, max_fee]))
+        bill = self.escrow.bill(batch, wage, fee, indices[0], cheat=self.rarely(0.3))
+        client, server, auditor = self.parties(batch)
+        selection = self.selection(batch, self.usually(indices[:1], indices, odds=0.1))
+        return server, "releaseMetered", client, auditor, selection, bill.commitment, wage, fee
 
     def reveal(self):
         if not (event := self.current(self.model.releases, Released)):
@@ -133,6 +153,11 @@ class Moves:
     def amount(self, least, most):
         return self.random.randint(least * self.unit, most * self.unit)
 
+    def about(self, least, most):
+        """Return a number within the bounds, often at one of them, and at times just outside."""
+        within = self.random.choice([least, most, *[self.random.randint(least, most)] * 2])
+        return self.usually(within, least - 1, most + 1, odds=0.1)
+
     def some(self, items):
         return sorted(self.random.sample(sorted(items), self.random.randint(1, len(items))))
 
@@ -146,14 +171,18 @@ class Moves:
         newest = list(open_ones.values())[self.usually(-3, 0, odds=0.3) :]
         return self.random.choice(newest).event if newest else None
 
-    def open_batches(self):
+    def open_batches(self, metered):
+        """They are mostly of the kind asked for. None asks for both kinds."""
         batches = [batch for batch, left in self.model.pending.items() if left]
+        batches = self.usually(
+            [b for b in batches if metered in (None, b.terms.is_metered)], batches
+        )
         return self.usually([b for b in batches if b.terms.release_by >= self.model.now], batches)
 
-    def batch(self):
+    def batch(self, metered):
         if self.rarely(0.15):
             return self.past(Submitted)
-        return self.random.choice(batches) if (batches := self.open_batches()) else None
+        return self.random.choice(batches) if (batches := self.open_batches(metered)) else None
 
     def indices(self, batch):
         everything = range(len(batch.tasks))
@@ -165,8 +194,13 @@ class Moves:
         margin = self.usually(self.random.choice([0, self.amount(0, 12)]), -1, odds=0.02)
         return self.escrow.task(cost, fee, max(floor + margin, 0), client)
 
+    def metered_task(self, client):
+        min_fee, max_wage = (self.usually(self.amount(1, most), 0, odds=0.01) for most in (3, 20))
+        margin = self.usually(self.random.choice([0, self.amount(0, 9)]), -1, odds=0.02)
+        return self.escrow.task(min_fee, max(min_fee + margin, 0), max_wage, client)
+
     def lots(self, picks):
-        limits = [batch.terms.max_lot for batch, indices in picks for _ in indices]
+        limits = [batch.terms.max_lot or 1 for batch, indices in picks for _ in indices]
         size = self.usually(self.random.randint(1, min(*limits, 8)), 8, odds=0.1)
         lots = [position // size for position in range(len(limits))]
         self.random.shuffle(lots)

@@ -10,10 +10,12 @@ pytestmark = pytest.mark.tooling
 
 
 @pytest.fixture(autouse=True)
-def mining(chain):
+def mining(chain, history):
     chain.mine_unasked(True)
     yield
     chain.mine_unasked(False)
+    # The test is undone behind Brownie's back, and its next nonce would follow this history.
+    history.clear()
 
 
 def hashed(types, *values):
@@ -48,3 +50,21 @@ def test_a_cheat_is_challenged_and_slashed(Escrow, accounts, chain):
     for account, balance in zip(parties, balances, strict=True):
         escrow.withdraw(balance, account, {"from": account})
     assert escrow.balance() == 0
+
+
+def test_a_metered_task_is_billed_and_paid(Escrow, accounts, chain):
+    client, server, auditor = parties = accounts[:3]
+    escrow = Escrow.deploy(ZERO_ADDRESS, {"from": auditor})
+    for account in (client, server):
+        escrow.fund(1000, {"from": account, "value": 1000})
+    terms, task = (chain.now() + 60, 0, 60, 0), (keccak(b"work"), keccak(b"nonce"), 5, 90, 800)
+    submitted = escrow.submitMetered(server, auditor, terms, [task], {"from": client})
+
+    name = hashed(["bytes32", "uint8"], bytes(submitted.events["Submitted"]["batch"]), 0)
+    result = (terms, [(0, task)], [], []), keccak(name + keccak(b"output"))
+    with brownie.reverts("WageOutOfBounds: 800"):
+        escrow.releaseMetered(client, auditor, *result, 801, 20, {"from": server})
+    released = escrow.releaseMetered(client, auditor, *result, 300, 20, {"from": server})
+    audit = released.events["AuditOpened"]["audit"]
+    escrow.verdict(parties, audit, keccak(b"output"), {"from": auditor})
+    assert [escrow.balanceOf(account) for account in parties] == [680, 1300, 20]

@@ -1,11 +1,16 @@
-"""The six endings as users test them: with the public kit, on the contract as it is built here."""
+"""The endings as users test them: with the public kit, on the contract as it is built here."""
 
 import pytest
 
 from bondwork.testing import Refused, ScriptedEscrow
-from examples import test_endings
+from examples import test_endings, test_metered
 
-ENDINGS = ("paid", "matched", "slashed", "refunded", "void", "lapsed")
+EXAMPLES = {
+    f"{module.__name__}.{name}": example
+    for module in (test_endings, test_metered)
+    for name, example in vars(module).items()
+    if name.startswith("test_")
+}
 
 
 @pytest.fixture
@@ -14,9 +19,9 @@ def scripted(chain, escrow):
         yield scripted
 
 
-@pytest.mark.parametrize("ending", ENDINGS)
-def test_each_example_holds_and_leaves_nothing_locked(scripted, escrow, ending):
-    getattr(test_endings, f"test_{ending}")(scripted)
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_each_example_holds_and_leaves_nothing_locked(scripted, escrow, name):
+    EXAMPLES[name](scripted)
     held, balances = escrow.read(escrow.parties)
     assert held == sum(balances)
 

@@ -6,7 +6,8 @@ from random import Random
 import pytest
 
 from bondwork._kit.driver import Refused, select
-from bondwork._protocol.events import AuditClosed
+from bondwork._protocol import snapshots
+from bondwork._protocol.abi import escrow_creation
 from bondwork._protocol.ledger import Ledger
 from bondwork._protocol.structs import NO_ADDRESS
 from tests.contracts.model import Model, Rejected
@@ -17,7 +18,11 @@ DEEP_CALLS = 100_000
 NATIVE_UNITS, TOKEN_UNITS = (1, 10**15), (100, 2**85)
 SUCCESSES = {
     *("fund", "withdraw", "submit", "refund", "release", "reveal", "expireRelease"),
-    *("matched", "slashed", "void", "lapsed"),
+    *("verdict", "expireAudit", "paid", "refunded", "matched", "slashed", "void", "lapsed"),
+}
+METERED_SUCCESSES = {
+    *("submitMetered", "releaseMetered"),
+    *("metered matched", "metered slashed", "metered void", "metered refunded"),
 }
 ERRORS = {
     *("ZeroAddress", "ReceiverIsEscrow", "InsufficientBalance", "PartiesNotDistinct", "ZeroMaxLot"),
@@ -25,27 +30,30 @@ ERRORS = {
     *("DeadlinePassed", "DeadlineNotPassed", "LengthMismatch", "UnknownLot", "EmptyLot"),
     *("LotTooLarge", "LotOverdrawn", "WageBelowCost", "DepositBelowAuditCost", "OverBudget"),
     *("WrongCaller", "ReleaseNotOpen", "WrongSecret", "UnknownChallenge", "AuditNotOpen"),
+    *("NotMetered", "WageOutOfBounds", "FeeOutOfBounds"),
 }
 
 
 class Walk:
-    """One run on an empty escrow. `seen` counts how its calls ended."""
+    """One run on an empty escrow. `seen` counts how its calls and its tasks ended."""
 
     def __init__(self, escrow, seed):
         escrow.random = Random(seed)
         self.escrow, self.seed, self.seen = escrow, seed, Counter()
+        self.calls = 0
         self.native = escrow.view("ASSET") == NO_ADDRESS
         self.accounts = escrow.chain.accounts[:4]
         self.model, self.ledger = Model(escrow.address, escrow.domain, escrow.chain.now()), Ledger()
         unit = escrow.random.choice(NATIVE_UNITS if self.native else TOKEN_UNITS)
-        self.moves = Moves(escrow, self.model, self.accounts, unit)
+        self.moves = Moves(escrow, self.model, self.accounts, unit, escrow.view("VERSION") > 1)
 
     def run(self, calls):
         for account in self.accounts:
             self.call(account, "fund", self.moves.amount(100, 600))
-        while self.seen.total() < calls:
+        while self.calls < calls:
             if self.moves.rarely(0.05):
                 self.warp(self.moves.next_time())
+                self.ledger = snapshots.decode(snapshots.encode(self.ledger))
             elif move := self.moves.next():
                 self.call(*move)
         self.leave()
@@ -60,15 +68,18 @@ class Walk:
             actual = self.escrow.send(sender, function, *args, value=value)
         except Refused as refusal:
             actual = str(refusal)
-        assert actual == expected, f"seed {self.seed}, call {self.seen.total()}: {function}"
+        assert actual == expected, f"seed {self.seed}, call {self.calls}: {function}"
+        self.calls += 1
 
         if isinstance(actual, str):
             self.seen[actual.partition("(")[0]] += 1
         else:
-            self.seen[actual[0].outcome if isinstance(actual[0], AuditClosed) else function] += 1
+            self.seen[function] += 1
             self.moves.history += actual
             for event in actual:
-                self.ledger.apply(event)
+                assert self.ledger.can_apply(event)
+                for ending in self.ledger.apply(event):
+                    self.seen["metered " * ending.entry.is_metered + ending.outcome] += 1
         self.check_money()
 
     def check_money(self):
@@ -111,22 +122,30 @@ def walk(site):
         with site.chain.undone():
             one = Walk(site.attach(addresses[seed % 2]), seed)
             one.run(calls)
-        return one.seen
+        return one
 
     return run
 
 
 def test_the_escrow_does_what_the_model_predicts(walk, scale):
-    seen = sum((walk(seed, 120) for seed in range(scale(3, 12))), Counter())
-    assert seen.keys() >= SUCCESSES
-    assert len(seen.keys() & ERRORS) >= scale(15, 22)
+    seen = sum((walk(seed, 150).seen for seed in range(scale(3, 12))), Counter())
+    assert seen.keys() >= SUCCESSES | METERED_SUCCESSES
+    assert len(seen.keys() & ERRORS) >= scale(18, 25)
+
+
+@pytest.mark.tooling
+def test_version_1_follows_the_same_model_without_metered_calls(site, scale):
+    address = site.chain.send(site.deployer, None, escrow_creation(version=1)).created
+    walk = Walk(site.attach(address), seed=0)
+    walk.run(scale(60, 600))
+    assert walk.seen.keys() >= scale({"submit", "release", "reveal"}, SUCCESSES)
 
 
 @pytest.mark.deep
 def test_the_escrow_does_what_the_model_predicts_for_100_000_calls(walk):
-    seen, seed = Counter(), 1000
-    while seen.total() < DEEP_CALLS:
-        seen += walk(seed, Random(seed).choice([30, 150, 400]))
-        seed += 1
-    print(f"{seen.total():,} calls in {seed - 1000} runs: {dict(seen.most_common())}")
-    assert seen.keys() == SUCCESSES | ERRORS
+    seen, calls, seed = Counter(), 0, 1000
+    while calls < DEEP_CALLS:
+        one = walk(seed, Random(seed).choice([30, 150, 400]))
+        seen, calls, seed = seen + one.seen, calls + one.calls, seed + 1
+    print(f"{calls:,} calls in {seed - 1000} runs: {dict(seen.most_common())}")
+    assert seen.keys() == SUCCESSES | METERED_SUCCESSES | ERRORS

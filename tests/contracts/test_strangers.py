@@ -23,6 +23,9 @@ def assert_nothing_replays(home, away):
     with refused("TasksNotPending", 1):
         away.release(offer)
 
+    with refused("TasksNotPending", 1):
+        away.release_metered(home.usual_bill())
+
     copy = away.submit(batch.tasks, batch.terms)
     again = away.release(offer._replace(picks=[(copy, [0])]))
     assert copy.batch != batch.batch
@@ -55,6 +58,7 @@ def test_a_fork_with_another_chain_id_takes_no_new_work_and_strands_nothing(escr
         escrow.released(),
         escrow.released(drawn=[0]),
     )
+    bill, in_audit = escrow.usual_bill(), escrow.release_metered(escrow.usual_bill())
     # To the escrow, a change of the id that it stored is a change of the chain's.
     code = bytes.fromhex(chain.request("eth_getCode", escrow.address, "latest")[2:])
     stored = b"\x7f" + int(chain.request("eth_chainId"), 16).to_bytes(32)
@@ -64,12 +68,18 @@ def test_a_fork_with_another_chain_id_takes_no_new_work_and_strands_nothing(escr
         escrow.submitted()
     with refused("WrongChain", 77):
         escrow.release(escrow.usual_offer(waiting))
+    with refused("WrongChain", 77):
+        escrow.metered()
+    with refused("WrongChain", 77):
+        escrow.release_metered(bill)
     escrow.verdict(*escrow.reveal(revealed))
     chain.warp(unrevealed.reveal_by + 1)
+    escrow.refund(escrow.client, bill.batch)
     escrow.refund(escrow.client, waiting)
     (opened,) = escrow.expire_release(escrow.server, unrevealed)
     chain.warp(opened.verdict_by + 1)
     escrow.expire_audit(escrow.server, opened)
+    escrow.expire_audit(escrow.server, in_audit)
     assert escrow.gains() == (-2 * WAGE - FEE, 2 * WAGE, FEE)
     for account in escrow.parties:
         escrow.keep(account, 0)
@@ -135,5 +145,5 @@ def test_no_function_belongs_to_an_owner():
     functions = (entry for entry in ESCROW.abi if entry["type"] == "function")
     assert {entry["name"] for entry in functions if entry["stateMutability"] != "view"} == {
         *("fund", "withdraw", "submit", "release", "reveal", "verdict"),
-        *("refund", "expireRelease", "expireAudit"),
+        *("refund", "expireRelease", "expireAudit", "submitMetered", "releaseMetered"),
     }

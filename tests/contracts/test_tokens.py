@@ -5,7 +5,7 @@ from eth_abi import decode
 
 from bondwork._protocol.abi import ESCROW, TOKEN
 from bondwork._protocol.events import Funded
-from tests.contracts.bench import DEPOSIT, FEE, FUNDS, WAGE, Bench, calldata, refused
+from tests.contracts.bench import BILLED_FEE, DEPOSIT, FEE, FUNDS, WAGE, Bench, calldata, refused
 
 REACTIONS = ("accept", "revert", "burn gas", "re-enter")
 
@@ -31,6 +31,22 @@ def test_a_token_is_paid_out_to_its_last_unit(site, decimals, answer):
 
     holdings = [site.tokens(token, account) for account in (*escrow.parties, escrow.address)]
     assert holdings == [amount(1000 - 61 - 96 + 200), amount(1000 + 61 - 200), amount(96), 0]
+
+
+def test_a_token_pays_for_metered_tasks_to_its_last_unit(site):
+    token = site.token(decimals=2, answer="nothing")
+    escrow = site.escrow(token)
+    for account in (escrow.client, escrow.server):
+        site.mint(token, account, 1000)
+        escrow.send(account, "fund", 1000)
+    batch = escrow.submit_metered([escrow.task(3, 96, 80) for _ in range(2)])
+    for bill in (escrow.bill(batch, 61, 7), escrow.bill(batch, 50, 19, position=1, cheat=True)):
+        escrow.verdict(escrow.release_metered(bill))
+    for account in escrow.parties:
+        escrow.keep(account, 0)
+
+    holdings = [site.tokens(token, account) for account in (*escrow.parties, escrow.address)]
+    assert holdings == [1000 - 61 - 7, 1000 + 61 - 19, 7 + 19, 0]
 
 
 def test_a_token_with_a_fee_is_credited_as_it_arrived(site):
@@ -148,6 +164,21 @@ def test_money_on_its_way_out_cannot_be_staked_from_a_callback(site, asset):
     escrow.arm("re-enter", "release", *offer.arguments(escrow.parties))
     escrow.keep(escrow.server, 0)
     assert escrow.answer() == f"InsufficientBalance(balance=0, needed={DEPOSIT})"
+
+
+@pytest.mark.parametrize("asset", ["coin", "token"])
+def test_money_on_its_way_out_cannot_back_a_bill_from_a_callback(site, asset):
+    escrow = PuppetServer(site, asset)
+    escrow.arm("re-enter", "releaseMetered", *escrow.usual_bill().arguments(escrow.parties))
+    escrow.keep(escrow.server, 0)
+    assert escrow.answer() == f"InsufficientBalance(balance=0, needed={BILLED_FEE})"
+
+
+def test_a_bill_from_a_callback_while_funding_is_not_forgotten(site):
+    escrow = PuppetServer(site, "token")
+    escrow.arm("re-enter", "releaseMetered", *escrow.usual_bill().arguments(escrow.parties))
+    escrow.fund(escrow.server, 7)
+    assert escrow.gains() == (-WAGE - BILLED_FEE, 7 - BILLED_FEE, 0)
 
 
 def test_a_stake_made_from_a_callback_while_funding_is_not_forgotten(site):

@@ -5,7 +5,7 @@ import pytest
 from bondwork import BondworkError
 from bondwork._local.node import local_node
 from bondwork.testing import Refused, ScriptedEscrow
-from examples import test_endings
+from examples import test_endings, test_metered
 
 ENDINGS = ("paid", "matched", "slashed", "refunded", "void", "lapsed")
 PRICE = {"cost": 100, "audit_cost": 300, "budget": 200}
@@ -25,6 +25,36 @@ def test_each_ending_is_a_short_example_that_holds_for_a_token_too(bondwork_chai
         example(escrow)
         assert escrow.contract.functions.ASSET().call() == escrow.token
         assert escrow.balance(escrow.server) == 5000 + escrow.gains().server
+
+
+@pytest.mark.parametrize("bondwork_token", [True])
+@pytest.mark.parametrize("ending", ["matched", "slashed", "void", "refunded"])
+def test_each_ending_of_a_metered_bundle_holds_for_a_token_too(escrow, ending):
+    getattr(test_metered, f"test_{ending}")(escrow)
+
+
+def test_a_metered_bundle_takes_only_its_own_steps_and_is_billed_its_ceilings_by_default(escrow):
+    metered, plain = escrow.submit_metered(min_fee=5), escrow.submit(**PRICE)
+    with pytest.raises(Refused, match=r"^NotMetered\(\)"):
+        escrow.release_metered(plain)
+    with pytest.raises(Refused, match=r"^LotTooLarge\(0, 0\)"):
+        escrow.release(metered)
+    with pytest.raises(Refused, match=r"^FeeOutOfBounds\(5, "):
+        escrow.release_metered(metered, fee=4)
+    escrow.refund(plain)
+    escrow.release_metered(metered)
+    with pytest.raises(BondworkError, match="a task that is released, and it is in_audit"):
+        escrow.reveal(metered)
+    escrow.verdict(metered)
+    assert escrow.gains() == (-3 * 10**16, 2 * 10**16, 10**16)
+
+
+@pytest.mark.parametrize("bondwork_escrow_version", [1])
+def test_version_1_takes_plain_tasks_alone(escrow):
+    test_endings.test_slashed(escrow)
+    assert escrow.contract.functions.VERSION().call() == 1
+    with pytest.raises(BondworkError, match="version 1 has no metering"):
+        escrow.submit_metered()
 
 
 def test_a_shared_lot_is_drawn_as_asked_and_slashed_once(escrow):
