@@ -78,7 +78,7 @@ class Parties:
             "BONDWORK_PORT": "0",
         }
         python = release.PYTHON if self._released else (sys.executable, "-P")
-        environment = release.environment() if self._released else dict(os.environ)
+        environment = release.LAST.environment() if self._released else dict(os.environ)
         process = self._stack.enter_context(
             subprocess.Popen(
                 [*python, *words],

@@ -2,8 +2,10 @@
 
 The time runs from the call of `map` to the last result, with every bundle audited. The pool does
 each job before and after, and its better time counts, so that a slow spell cannot flatter us.
+The last release does each job too.
 """
 
+import argparse
 import json
 import os
 import time
@@ -22,7 +24,6 @@ from bondwork._runners.worker_main import keep_freed_memory
 from bondwork._work.builtin import primes
 
 BUNDLE = 10_000
-TINY, HUGE, SLOW = 100_000, 1_000_000, 10_000
 SLOW_SECONDS = 0.01
 MOST = {
     "gas an item": 50,
@@ -31,6 +32,7 @@ MOST = {
     "tasks of 10 ms: time over the pool's": 1.2,
     "ten times the items: time": 12,
     "ten times the items: peak memory of any party": 1.5,
+    "time over the release's": 1.1,
 }
 
 
@@ -79,41 +81,44 @@ def on_chain(escrow: Escrow) -> tuple[int, int]:
     return price, sum(int(receipt["gasUsed"], 16) for receipt in receipts)
 
 
-def outsourced(tasks: int, width: int, fuel: int) -> Run:
-    with parties() as running:
+def outsourced(tasks: int, width: int, fuel: int, released: bool = False) -> Run:
+    with parties(released) as running:
         running.open()
         found = running.client(CLIENT, tasks, width, json.dumps({"fuel": fuel, "bundle": BUNDLE}))
         chain = on_chain(running.market.escrow)
         return Run(found["seconds"], found["paid"], *chain, running.peak_bytes)
 
 
-def main() -> None:
+def main(tiny: int) -> None:
+    huge, slow = 10 * tiny, tiny // 10
     keep_freed_memory()  # As the workers do. The pool's processes inherit it.
     width = slow_width()
-    fuel = primes(b"%d %d" % (SLOW, SLOW + width))[0]
-    jobs = [(TINY, WIDTH, FUEL), (HUGE, WIDTH, FUEL), (SLOW, width, fuel)]
-    pools, runs = {}, {}
+    fuel = primes(b"%d %d" % (slow, slow + width))[0]
+    jobs = [(tiny, WIDTH, FUEL), (huge, WIDTH, FUEL), (slow, width, fuel)]
+    pools, runs, released = {}, {}, {}
     for tasks, own_width, own_fuel in jobs:
         before = in_a_pool(tasks, own_width)
         runs[tasks] = outsourced(tasks, own_width, own_fuel)
         pools[tasks] = min(before, in_a_pool(tasks, own_width))
+        released[tasks] = outsourced(tasks, own_width, own_fuel, released=True)
     rows = [
         (
             *(f"{tasks:,}", f"{run.seconds:.1f}", f"{pools[tasks]:.1f}", f"{run.gas / tasks:.1f}"),
-            f"{run.paid / run.price:.3f}",
+            *(f"{run.paid / run.price:.3f}", f"{run.seconds / released[tasks].seconds:.2f}"),
             *(f"{run.peak_bytes[role] / 1e6:.0f}" for role in ROLES),
         )
         for tasks, run in runs.items()
     ]
-    header = ("items", "seconds", "pool (s)", "gas an item", "outlay")
-    print(table((*header, *(f"{role} (MB)" for role in ROLES)), rows, ">" * 8), end="\n\n")
+    header = ("items", "seconds", "pool (s)", "gas an item", "outlay", "over the release")
+    print(table((*header, *(f"{role} (MB)" for role in ROLES)), rows, ">" * 9), end="\n\n")
     found = (
         max(run.gas / tasks for tasks, run in runs.items()),
         max(run.paid / run.price for run in runs.values()),
-        runs[TINY].seconds / pools[TINY],
-        runs[SLOW].seconds / pools[SLOW],
-        runs[HUGE].seconds / runs[TINY].seconds,
-        max(runs[HUGE].peak_bytes[role] / runs[TINY].peak_bytes[role] for role in ROLES),
+        runs[tiny].seconds / pools[tiny],
+        runs[slow].seconds / pools[slow],
+        runs[huge].seconds / runs[tiny].seconds,
+        max(runs[huge].peak_bytes[role] / runs[tiny].peak_bytes[role] for role in ROLES),
+        max(run.seconds / released[tasks].seconds for tasks, run in runs.items()),
     )
     figures = [(name, value, most) for (name, most), value in zip(MOST.items(), found, strict=True)]
     print(table(("", "measured", "at most"), [(n, f"{v:.3f}", m) for n, v, m in figures], "<>>"))
@@ -122,4 +127,8 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--items", type=int, default=100_000, help="of the smaller job of tiny tasks"
+    )
+    main(parser.parse_args().items)

@@ -66,7 +66,7 @@ def daemon(market: Market, key: str, asked: Counter[str], old: bool, *words: str
         python = release.PYTHON if old else [sys.executable]
         with subprocess.Popen(
             [*python, "-m", "bondwork", *words, "--port", "0", "--workers", "1"],
-            env=(release.environment() if old else dict(os.environ)) | settings,
+            env=(release.LAST.environment() if old else dict(os.environ)) | settings,
             stdout=subprocess.PIPE,
             text=True,
         ) as process:
@@ -99,6 +99,9 @@ def main(seconds: int) -> None:
         for name, found in made.items()
     ]
     print(table(("version", "daemon", "requests a day", "of them for logs"), rows, "<<>>"))
+    for role in roles:
+        ours, theirs = (made[version, role].total() for version in versions)
+        print(f"The {role} makes {ours / theirs:.2f} times the release's requests.")
 
 
 if __name__ == "__main__":

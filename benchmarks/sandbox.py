@@ -2,9 +2,11 @@
 
 Each figure is a ratio within this run, which fails if a target is missed. The C filters are built
 with Zig: set ZIG to its command, or pip fetches it into a temporary folder.
+The last release then runs its own copy of this benchmark.
 """
 
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -27,6 +29,7 @@ from bondwork._work import builtin
 from bondwork._work.blobs import Blob, BlobFolder
 from bondwork._work.host import Host
 from bondwork._work.spec import MAX_OUTPUT, OK_PREFIX, Limits, Setup, Work
+from tools.release import LAST
 
 MOST_FILTER_RATIO = 3
 LEAST_CACHE_SPEEDUP = 50
@@ -114,6 +117,18 @@ def item_ratio() -> float:
     return (end - middle) / (middle - start)
 
 
+def release_figures(zig: list[str]) -> dict[str, float]:
+    done = subprocess.run(
+        [sys.executable, "-m", "benchmarks.sandbox"],
+        cwd=LAST.source(),
+        env={**LAST.environment(), "ZIG": shlex.join(zig)},
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+    found = re.findall(r"^(.+?)  +([\d.]+)\b", done.stdout, re.MULTILINE)
+    return {title: float(figure) for title, figure in found}
+
+
 def main() -> None:
     rows, missed = [], False
     with tempfile.TemporaryDirectory() as scratch:
@@ -125,9 +140,11 @@ def main() -> None:
                 rows.append([title, f"{ratio:.2f}", f"at most {MOST_FILTER_RATIO}"])
                 missed |= ratio > MOST_FILTER_RATIO
         rows.append([f"{ITEMS:,} items in chunks, over the function", f"{item_ratio():.2f}", ""])
+        theirs = release_figures(zig)
         speedup = cache_speedup(folder)
     rows.append(["Compiling, over loading", f"{speedup:.0f}", f"at least {LEAST_CACHE_SPEEDUP}"])
-    print(table(["", "ratio", "target"], rows, "<><"))
+    rows = [[*row, f"{float(row[1]) / theirs[row[0]]:.2f}"] for row in rows]
+    print(table(["", "ratio", "target", "over the release's"], rows, "<><>"))
     if missed or speedup < LEAST_CACHE_SPEEDUP:
         sys.exit("a target was missed")
 

@@ -4,6 +4,7 @@ The time runs from the call of `map` to the last result. The same signed transac
 again, bare, to the chain as it was before. The last release does the larger job too.
 """
 
+import argparse
 import json
 import time
 from pathlib import Path
@@ -13,7 +14,6 @@ from benchmarks._processes import ROLES, parties
 from bondwork._base.text import table
 from bondwork._chain.node import Node
 
-SMALL, LARGE = 1_000, 10_000
 WIDTH, FUEL = 1000, 10**6
 """A tiny task counts the primes among so many numbers, under this limit."""
 LEAST_RATE = 100
@@ -56,8 +56,9 @@ def measure(tasks: int, max_lot: int, released: bool = False) -> Run:
         return Run(found["seconds"], found["paid"], *bare, running.peak_bytes)
 
 
-def main() -> None:
-    jobs = [(SMALL, False), (LARGE, False), (LARGE, True)]
+def main(large: int) -> None:
+    small = large // 10
+    jobs = [(small, False), (large, False), (large, True)]
     runs = {(lot, *job): measure(job[0], lot, job[1]) for lot in (1, 128) for job in jobs}
     header = ("max_lot", "tasks", "code", "tasks/s", "gwei a task", "transactions", "over bare")
     rows = [
@@ -72,10 +73,10 @@ def main() -> None:
     print(table((*header, *(f"{role} (MB)" for role in ROLES)), rows, ">" * 10))
     rate = min(tasks / run.seconds for (_, tasks, released), run in runs.items() if not released)
     of_release = min(
-        runs[lot, LARGE, True].seconds / runs[lot, LARGE, False].seconds for lot in (1, 128)
+        runs[lot, large, True].seconds / runs[lot, large, False].seconds for lot in (1, 128)
     )
     growth = max(
-        runs[lot, LARGE, False].peak_bytes[role] / runs[lot, SMALL, False].peak_bytes[role]
+        runs[lot, large, False].peak_bytes[role] / runs[lot, small, False].peak_bytes[role]
         for lot in (1, 128)
         for role in ROLES
     )
@@ -89,4 +90,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tasks", type=int, default=10_000, help="of the larger job")
+    main(parser.parse_args().tasks)

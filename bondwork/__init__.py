@@ -5,6 +5,7 @@ The names in `__all__`, `bondwork.testing` and the command line are public. All 
 
 from typing import TYPE_CHECKING
 
+__version__ = "0.2.0"
 __all__ = [
     "BondworkError",
     "DoubtfulResults",

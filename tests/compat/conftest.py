@@ -4,6 +4,7 @@ pytest.register_assert_rewrite("tests.support.world", "tests.support.launcher")
 
 from tests.compat.versions import Versions  # noqa: E402
 from tests.support.world import new_world  # noqa: E402
+from tools.release import RELEASES  # noqa: E402
 
 
 @pytest.fixture
@@ -12,7 +13,12 @@ def world(tmp_path):
         yield world
 
 
+@pytest.fixture(scope="session", params=RELEASES, ids=lambda release: release.commit)
+def release(request):
+    return request.param
+
+
 @pytest.fixture
-def version(world):
-    """`with version("released"):` has the last release run the commands that start inside."""
-    return Versions(world)
+def version(world, release):
+    """`with version("released"):` has the release run the commands that start inside."""
+    return Versions(world, release)

@@ -1,11 +1,12 @@
-"""Parties of the release and of this code work with each other."""
+"""Parties of each release and of this code work with each other."""
 
 from itertools import product
 
 import pytest
 
-from tests.compat.versions import WORDCOUNT, check_audited, counted, numbers
+from tests.compat.versions import WORDCOUNT, check_audited, counted, numbers, only
 from tests.support.world import results
+from tools.release import FIRST, LAST
 
 pytestmark = pytest.mark.slow
 
@@ -13,11 +14,11 @@ VERSIONS = ("released", "new")
 TEXT = "the same hash\nfrom each version\n"
 
 
-def start(world, version, server, auditor):
+def start(world, version, server, auditor, function="primes-v1"):
     with version(auditor):
-        world.auditor(allow_function="primes-v1")
+        world.auditor(allow_function=function)
     with version(server):
-        world.server(allow_function="primes-v1")
+        world.server(allow_function=function)
 
 
 @pytest.mark.parametrize(("server", "auditor"), list(product(VERSIONS, repeat=2)))
@@ -32,13 +33,31 @@ def test_every_mix_settles_an_audited_task_as_a_match(world, version, server, au
             (counted(TEXT + client), "matched"),
             ([25], "matched"),
         ]
-        assert (version.stored("client") == 1) == (client == "released")
+        assert client == "new" or version.stored("client") == version.released
 
     check_audited(world, tasks=4)
     for role, name in (("server", server), ("auditor", auditor)):
-        assert (version.stored(role) == 1) == (name == "released")
+        assert name == "new" or version.stored(role) == version.released
 
 
+@only(LAST)
+@pytest.mark.parametrize(("server", "auditor"), [VERSIONS, VERSIONS[::-1]])
+def test_mixes_settle_audited_bundles_and_python(world, version, server, auditor):
+    start(world, version, server, auditor, "upper-v1")
+    (world.folder / "double.py").write_text("print(2 * int(input()))")
+    for client in VERSIONS:
+        inputs = [f"{client} {number}" for number in range(400)]
+        with version(client):
+            found = results(world.submit(*inputs, bundle=400, challenge=1))
+        assert found == [(text.upper().encode(), "matched") for text in inputs]
+    # This code may ship a newer runtime, but must run what the release's client sends.
+    with version("released"):
+        script = world.submit("21", program="double.py", challenge=1, state_dir=world.folder / "py")
+        assert results(script) == [(b"42\n", "matched")]
+    assert world.steps()["verdict"] == 3
+
+
+@only(FIRST)
 @pytest.mark.parametrize("old", ["server", "auditor"])
 def test_a_released_party_is_refused_what_it_cannot_run_before_money_moves(world, version, old):
     start(world, version, *("released" if role == old else "new" for role in ("server", "auditor")))

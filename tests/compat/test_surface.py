@@ -1,4 +1,4 @@
-"""All that was public in the release is still there."""
+"""All that was public in each release is still there."""
 
 import json
 import os
@@ -9,24 +9,26 @@ from pathlib import Path
 import pytest
 import requests
 
+from bondwork._config.settings import SETTINGS
 from tests.compat.surface import parameters
+from tests.compat.versions import only
 from tests.support.commands import ROOT
 from tests.support.world import ROLES
-from tools import release
+from tools.release import FIRST, LAST, PYTHON
 
 pytestmark = pytest.mark.slow
 
 
 def python(environment, *words, **options):
     done = subprocess.run(
-        [*release.PYTHON, *words], env=environment, capture_output=True, text=True, **options
+        [*PYTHON, *words], env=environment, capture_output=True, text=True, **options
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
 
 @pytest.fixture(scope="module")
-def old():
+def old(release):
     found = json.loads(python(release.environment(), Path(__file__).with_name("surface.py")))
     assert Path(found["home"]).is_relative_to(release.site())
     return found
@@ -44,7 +46,7 @@ def test_commands_and_flags(old, new):
     def listed(surface):
         return {(name, *flag) for name, own in surface["flags"].items() for flag in own.items()}
 
-    assert len(old["flags"]) == 15 and ("submit", "--max-lot", True) in listed(old)
+    assert len(old["flags"]) >= 15 and ("submit", "--max-lot", True) in listed(old)
     assert listed(old) - listed(new) == set()
 
 
@@ -98,15 +100,25 @@ def test_the_contract(old, new):
     assert new["contract"] == old["contract"]
 
 
-def test_fixtures(old, new, tmp_path, anvil):
-    assert len(old["fixtures"]) == 4 and set(old["fixtures"]) <= set(new["fixtures"])
+def test_fixtures(old, new, release, tmp_path, anvil):
+    assert len(old["fixtures"]) >= 4 and set(old["fixtures"]) <= set(new["fixtures"])
     shutil.copy(release.source() / "examples/test_slash.py", tmp_path)
     flags = ("-p", "no:pytest-brownie", "--bondwork-node", "anvil", "--bondwork-rpc", anvil)
     environment = {**os.environ, "PYTHONPATH": str(ROOT)}
     assert "1 passed" in python(environment, "-m", "pytest", *flags, cwd=tmp_path)
 
 
-def test_a_file_with_every_setting_of_the_release_serves_each_role(world, version):
+def test_every_setting_of_the_last_release_is_still_known():
+    listing = "from bondwork._config.settings import SETTINGS; print(*SETTINGS)"
+    assert (
+        {"bundle", "runtime"}
+        <= set(python(LAST.environment(), "-c", listing).split())
+        <= set(SETTINGS)
+    )
+
+
+@only(FIRST)
+def test_a_file_with_every_setting_of_the_release_serves_each_role(world, version, release):
     (world.folder / "password").write_text("")
     tables = {
         "": {
@@ -153,7 +165,7 @@ def shape(value, path=""):
     return {(path, "number" if type(value) in (int, float) else type(value).__name__)}
 
 
-def answers(world):
+def answers(world, release):
     """What each command with --json prints, and what each route answers a stranger."""
     examples, own = release.source() / "examples", {"escrow": None}
     daemons = world.open()
@@ -184,8 +196,8 @@ def answers(world):
     return found
 
 
-def test_json_keys_and_routes(world, version):
+def test_json_keys_and_routes(world, version, release):
     with version("released"):
-        old = shape(answers(world))
+        old = shape(answers(world, release))
     assert {(".submit.tasks[].receipt.wage", "number"), (".server inputs 401.error", "str")} <= old
-    assert old - shape(answers(world)) == set()
+    assert old - shape(answers(world, release)) == set()

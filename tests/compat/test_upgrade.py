@@ -1,16 +1,17 @@
-"""The release is killed with a task open at each step, and this code finishes the task."""
+"""A release is killed with a task open at each step, and this code finishes the task."""
 
 import json
 import subprocess
 
 import pytest
 
-from tests.compat.versions import WORDCOUNT, check_audited, counted, numbers
+from bondwork._protocol.events import Released
+from tests.compat.versions import WORDCOUNT, check_audited, counted, numbers, only
 from tests.support.processes import is_gone, until
 from tests.support.proxy import asking, estimating, sending
 from tests.support.tampering import corrupting
 from tests.support.world import HOUR, ROLES, Gate, results
-from tools import release
+from tools.release import FIRST, LAST, PYTHON
 
 pytestmark = pytest.mark.slow
 
@@ -45,7 +46,7 @@ def upgrade(world, version, *traps):
         command.stop()
     for trap in traps:
         trap.cut()
-    assert [version.stored(role) for role in ROLES] == [1, 1, 1]
+    assert [version.stored(role) for role in ROLES] == [version.released] * 3
     world.open()
 
 
@@ -54,13 +55,17 @@ def resume(world):
 
 
 def each_step():
-    """Both ways to pick a job up, by turns. The deep tier has the other way for each step."""
+    """The ways to pick a job up take turns, and the deep tier has those that are left out."""
     for number, step in enumerate(STEPS):
         for turn, way in enumerate(("the same command", "--resume")):
-            yield pytest.param(step, way, marks=[pytest.mark.deep] * ((number + turn) % 2))
+            for release, every in ((FIRST, 2), (LAST, 4)):
+                marks = [pytest.mark.deep] * bool((number + turn) % every)
+                yield pytest.param(
+                    release, step, way, marks=marks, id=f"{release.commit}-{step}-{way}"
+                )
 
 
-@pytest.mark.parametrize(("step", "way"), list(each_step()))
+@pytest.mark.parametrize(("release", "step", "way"), list(each_step()), indirect=["release"])
 def test_an_open_task_is_finished(world, version, step, way):
     kind, role, request, after = STEPS[step]
     trap = getattr(world, kind)[role].trap(request, after)
@@ -88,7 +93,32 @@ def test_an_open_task_is_finished(world, version, step, way):
     ((output, outcome),) = results(client)
     assert (numbers(output), outcome) == (counted(TEXT), "matched")
     check_audited(world)
-    assert version.stored("client") > 1
+    assert version.stored("client") >= 2
+
+
+@only(LAST)
+@pytest.mark.parametrize("job", ["bundle", "python"])
+@pytest.mark.parametrize("step", ["submitted", "computed", "released", "audited"])
+def test_an_open_bundle_or_python_job_is_finished(world, version, step, job):
+    (world.folder / "upper.py").write_text("print(input().upper(), end='')")
+    inputs, settings = [f"item {number}" for number in range(400)], {"bundle": 400}
+    if job == "python":
+        inputs, settings = inputs[:1], {"program": "upper.py"}
+    kind, role, request, after = STEPS[step]
+    if (job, step) == ("bundle", "released"):
+        request = asking("/v1/items")
+    trap = getattr(world, kind)[role].trap(request, after)
+    with version("released"):
+        world.open()
+        world.submit(*inputs, challenge=1, **settings)
+    trap.wait()
+    upgrade(world, version, trap)
+    if step != "submitted":
+        world.http["server"].fault = deaf_to_inputs
+
+    assert results(resume(world)) == [(text.upper().encode(), "matched") for text in inputs]
+    assert world.steps() == {"submit": 1, "release": 1, "reveal": 1, "verdict": 1}
+    assert len(world.events(Released)[0].release.claims) == 1
 
 
 @pytest.mark.parametrize("role", ["server", "auditor"])
@@ -132,7 +162,9 @@ def test_a_result_that_was_not_collected_needs_no_peer(world, version):
     check_audited(world)
 
 
-def test_jobs_that_are_collected_detached_and_left_by_a_program_share_one_state(world, version):
+def test_jobs_that_are_collected_detached_and_left_by_a_program_share_one_state(
+    world, version, release
+):
     program = (
         "import bondwork\n"
         "executor = bondwork.Executor(challenge=1)\n"
@@ -151,9 +183,7 @@ def test_jobs_that_are_collected_detached_and_left_by_a_program_share_one_state(
     with version("released"):
         world.open()
         assert results(world.submit("first", challenge=1)) == [(b"FIRST", "matched")]
-        subprocess.run(
-            [*release.PYTHON, "-c", program], env=release.environment() | variables, check=True
-        )
+        subprocess.run([*PYTHON, "-c", program], env=release.environment() | variables, check=True)
         trap = world.rpc["server"].trap(sending("release"))
         words = ("submit", "upper-v1", "later.txt", "--detach")
         world.run("client", *words, **world.peers, challenge=1).wait()
@@ -204,6 +234,7 @@ def test_an_escrow_that_the_release_deployed_and_recorded_is_found_and_trusted(w
     assert (status["escrow"], status["free"], recorded["version"]) == (address, 777, 1)
 
 
+@only(FIRST)
 def test_no_state_is_migrated_under_a_running_party_of_the_release(world, version):
     with version("released"):
         daemons = world.open()
@@ -214,7 +245,7 @@ def test_no_state_is_migrated_under_a_running_party_of_the_release(world, versio
     usual = {"port": 0, "allow_auditor": world.http["auditor"].url}
     for role in ("server", "auditor"):
         assert f"another {role} is running" in world.run(role, role, **usual).wait(1).err
-    assert [version.stored(role) for role in ROLES] == [1, 1, 1]
+    assert [version.stored(role) for role in ROLES] == [version.released] * 3
 
     trap.let_through()
     assert results(client) == [(b"HELLO", "matched")]

@@ -1,21 +1,29 @@
-"""A world in which each command is run by the last release, or else by this code."""
+"""In this world, each command is run either by a release or by this code."""
 
 import re
 import sqlite3
 from contextlib import closing, contextmanager
 
+import pytest
+
 from bondwork._protocol.events import Released
 from tests.support import plugin
 from tests.support.commands import ROOT
 from tests.support.world import BUDGET, COST, FEE
-from tools import release
+from tools.release import FIRST, LAST
 
 WORDCOUNT = ROOT / "examples/wordcount/wordcount.wasm"
+_STORED = {FIRST: 1, LAST: 2}
+
+
+def only(release):
+    return pytest.mark.parametrize("release", [release], ids=[release.commit], indirect=True)
 
 
 class Versions:
-    def __init__(self, world):
-        self._world = world
+    def __init__(self, world, release):
+        self._world, self.released = world, _STORED[release]
+        """The release gives its databases this version."""
         released = world.folder / "released-site"
         released.mkdir()
         for installed in release.site().iterdir():
