@@ -1,10 +1,9 @@
-"""Pytest fixtures for people who test their own systems against Bondwork.
+"""These pytest fixtures are for people who test their own systems against Bondwork.
 
 Pytest loads this module in every run, so it imports nothing else until a test asks for a fixture.
 """
 
 from collections.abc import Iterator
-from contextlib import ExitStack
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -41,24 +40,25 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 @pytest.fixture(scope="session")
 def bondwork_chain(pytestconfig: pytest.Config) -> Iterator[str]:
-    """The URL of a local chain, which all tests share."""
+    """Give the URL of a local chain, which all tests share."""
     from bondwork._local.node import local_node
 
-    with ExitStack() as stack:
-        yield pytestconfig.getoption("bondwork_rpc") or stack.enter_context(
-            local_node(pytestconfig.getoption("bondwork_node"))
-        )
+    if given := pytestconfig.getoption("bondwork_rpc"):
+        yield given
+    else:
+        with local_node(pytestconfig.getoption("bondwork_node")) as url:
+            yield url
 
 
 @pytest.fixture
 def bondwork_token() -> bool:
-    """Whether new escrows hold a token, not the native coin. Override or parametrize it."""
+    """Say whether new escrows hold a token, not the native coin. Override or parametrize it."""
     return False
 
 
 @pytest.fixture
 def bondwork_scripted(bondwork_chain: str, bondwork_token: bool) -> Iterator["ScriptedEscrow"]:
-    """A new escrow on which the test itself takes each party's steps."""
+    """Give a new escrow on which the test itself takes each party's steps."""
     from bondwork._kit.scripted import ScriptedEscrow
 
     with ScriptedEscrow(bondwork_chain, token=bondwork_token) as escrow:
@@ -67,21 +67,22 @@ def bondwork_scripted(bondwork_chain: str, bondwork_token: bool) -> Iterator["Sc
 
 @pytest.fixture
 def bondwork_escrow(bondwork_chain: str, bondwork_token: bool) -> Iterator["LocalEscrow"]:
-    """A new escrow with an honest auditor, on which to start servers and clients."""
+    """Give a new escrow with an honest auditor, on which to start servers and clients."""
+    from bondwork._base.forks import Stack
     from bondwork._kit.live import LocalEscrow
     from bondwork._local.market import Market
 
-    with Market(bondwork_chain, bondwork_token) as market, ExitStack() as stack:
+    with Market(bondwork_chain, bondwork_token) as market, Stack() as stack:
         yield LocalEscrow(market, stack)
 
 
 @pytest.fixture
 def bondwork_server(bondwork_escrow: "LocalEscrow") -> "LocalParty":
-    """An honest server with a fund of 1 ether."""
+    """Start an honest server with a fund of 1 ether."""
     return bondwork_escrow.server()
 
 
 @pytest.fixture
 def bondwork_cheater(bondwork_escrow: "LocalEscrow") -> "LocalParty":
-    """A server with a fund of 1 ether, which makes up every output."""
+    """Start a server with a fund of 1 ether, which makes up every output."""
     return bondwork_escrow.server(cheat=1.0)

@@ -1,1 +1,1 @@
-"""Small helpers that know nothing of tasks or chains: errors, the log, text, amounts and URLs."""
+"""These helpers know nothing of tasks or chains: errors, the log, threads, forks and text."""

@@ -1,4 +1,4 @@
-"""Accounts' addresses as people write them."""
+"""Read accounts' addresses as people write them."""
 
 from eth_utils.address import is_address, is_checksum_formatted_address, to_checksum_address
 

@@ -1,4 +1,4 @@
-"""Money as people write it, read and printed exactly."""
+"""Read money as people write it, and print it, without losing a digit."""
 
 import re
 from collections.abc import Mapping

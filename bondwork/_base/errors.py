@@ -1,5 +1,2 @@
-"""The error that users see."""
-
-
 class BondworkError(Exception):
-    """Something that the user can mend. The message is one line naming the cause and the place."""
+    """The user can mend this. The message is one line that names the cause and the place."""

@@ -1,4 +1,4 @@
-"""The escrow's limits and integer arithmetic. They live in `allocator`, whose plans obey them."""
+"""The escrow's limits and integer arithmetic live in `allocator`, whose plans obey them."""
 
 from allocator._limits import (
     CERTAIN,
@@ -11,7 +11,6 @@ from allocator._limits import (
 )
 
 MAX_ITEMS = 65_536
-"""The most items in one bundle."""
 
 __all__ = [
     "CERTAIN",

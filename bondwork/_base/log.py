@@ -1,5 +1,3 @@
-"""The package's log."""
-
 import json
 import logging
 import sys
@@ -41,7 +39,7 @@ def show_log(level: int = logging.INFO, as_json: bool = False) -> None:
 
 
 class _ToStderr(logging.Handler):
-    """Looks up `sys.stderr` for each line, since a progress bar stands in for it while it shows."""
+    """It looks up `sys.stderr` for each line, since a progress bar may stand in for that."""
 
     def __init__(self, as_json: bool) -> None:
         super().__init__()

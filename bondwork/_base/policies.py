@@ -1,4 +1,4 @@
-"""What a live server needs of `allocator`'s releasing policies, beyond their public names."""
+"""A live server needs these of `allocator`'s releasing policies, beyond their public names."""
 
 from allocator._exact import plan_exact
 from allocator._policies import POLICY_NAMES, Policy, make_policy

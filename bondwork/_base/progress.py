@@ -1,4 +1,4 @@
-"""Progress on stderr: a bar with rate and time left on a terminal, and plain lines elsewhere."""
+"""Show progress on stderr: as a bar on a terminal, and as plain lines elsewhere."""
 
 import sys
 from typing import TYPE_CHECKING, Self

@@ -1,4 +1,4 @@
-"""Plain text for a terminal."""
+"""Make plain text for a terminal."""
 
 import sys
 from collections.abc import Iterable, Sequence
@@ -30,7 +30,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], align: str) -
 
 
 def _fitted(header: Sequence[str], rows: list[list[str]], align: str) -> str:
-    """To the terminal's width. No cell is read as markup, and none is cut short."""
+    """Fit the terminal's width. No cell is read as markup, and none is cut short."""
     from rich import box
     from rich.console import Console
     from rich.table import Table

@@ -1,9 +1,5 @@
-"""The URLs of nodes and peers."""
-
 import ipaddress
 from urllib.parse import urlsplit
-
-import requests
 
 from bondwork._base.errors import BondworkError
 
@@ -25,10 +21,3 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
-
-
-def session_for(url: str) -> requests.Session:
-    """A session that honours the user's proxy settings, except on the way to this machine."""
-    session = requests.Session()
-    session.trust_env = not is_loopback(urlsplit(url).hostname or "")
-    return session

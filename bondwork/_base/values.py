@@ -1,4 +1,4 @@
-"""Readers for the values of flags and settings. Each refuses a bad value with the reason."""
+"""These functions read flags and settings. Each refuses a bad value with the reason."""
 
 import math
 import re
@@ -9,7 +9,6 @@ from bondwork._base.errors import BondworkError
 
 
 def amount(text: str) -> int:
-    """A positive amount of money."""
     if (value := parse_amount(text)) == 0:
         raise BondworkError("must be more than zero")
     return value
@@ -25,7 +24,7 @@ def choice(names: Sequence[str]) -> Callable[[str], str]:
 
 
 def size(low: int, high: int) -> Callable[[str], int]:
-    """A number of bytes from `low` to `high`, such as `4096` or `64 MiB`."""
+    """Read a number of bytes from `low` to `high`, such as `4096` or `64 MiB`."""
 
     def read(text: str) -> int:
         match = re.fullmatch(r"(\d{1,20})\s*(?:([kmg])ib|b)?", text.lower())
@@ -37,7 +36,7 @@ def size(low: int, high: int) -> Callable[[str], int]:
 
 
 def whole(low: int, high: int) -> Callable[[str], int]:
-    """A whole number from `low` to `high`, such as `1000` or `1e9`."""
+    """Read a whole number from `low` to `high`, such as `1000` or `1e9`."""
 
     def read(text: str) -> int:
         try:
@@ -53,7 +52,6 @@ def whole(low: int, high: int) -> Callable[[str], int]:
 
 
 def number(low: float, high: float) -> Callable[[str], float]:
-    """A finite number from `low` to `high`."""
 
     def read(text: str) -> float:
         try:

@@ -1,1 +1,1 @@
-"""Reading and writing the chain: the node, the follower of events, the outbox and the wallet."""
+"""These modules read the chain and write to it: the node, its events, the outbox, the wallet."""

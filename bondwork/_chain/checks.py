@@ -1,4 +1,4 @@
-"""What to find out about an escrow and its chain before money is locked there."""
+"""Check an escrow and its chain before money is locked there."""
 
 import re
 from contextlib import suppress
@@ -27,7 +27,7 @@ def require_our_code(escrow: Escrow) -> None:
 
 
 def clock_problem(node: Node) -> str | None:
-    """Why this machine's clock and the node's latest block cannot both be right, if they cannot."""
+    """Say why this machine's clock and the node's latest block disagree, if they do."""
     if node.chain_id in LOCAL_CHAIN_IDS:
         return None
     if problem := clock_mismatch(node.block().timestamp, clock.wall()):

@@ -1,4 +1,4 @@
-"""`deployments.json`: the escrows that were deployed from a folder, oldest first."""
+"""`deployments.json` lists the escrows that were deployed from a folder, oldest first."""
 
 import json
 from contextlib import suppress

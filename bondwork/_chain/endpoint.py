@@ -1,4 +1,4 @@
-"""One JSON-RPC request to one URL, with its failures sorted by kind."""
+"""Send one JSON-RPC request to one URL, and sort its failures by kind."""
 
 import itertools
 import json
@@ -10,10 +10,10 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 
 import requests
 from eth_utils.conversions import to_hex
-from urllib3.exceptions import MaxRetryError
 
 from bondwork._base.forks import cached_property
-from bondwork._base.urls import checked_url, session_for
+from bondwork._base.sessions import session_for, was_unsent, why_unreachable
+from bondwork._base.urls import checked_url
 from bondwork._chain.errors import NodeError, RpcError, Unavailable
 
 _CONNECT_SECONDS, _ANSWER_SECONDS, _RUN_SECONDS = 5, 20, 60
@@ -57,10 +57,8 @@ class Endpoint:
         except (ValueError, TypeError, RecursionError):
             reply = {}
         except OSError as error:
-            # Only a failure to connect comes wrapped in this one.
-            unsent = bool(error.args) and isinstance(error.args[0], MaxRetryError)
-            kind = Unavailable if unsent else Dropped
-            raise kind(f"cannot reach the node at {self.name}: is it running?") from None
+            kind = Unavailable if was_unsent(error) else Dropped
+            raise kind(f"cannot reach the node at {self.name}: {why_unreachable(error)}") from None
         if not isinstance(reply, dict) or not reply.keys() & {"result", "error"}:
             raise NodeError(f"{self.name} does not answer like an Ethereum node")
         if reply.get("error"):
@@ -111,7 +109,7 @@ class Endpoint:
 
 
 def without_keys(text: str, url: str) -> str:
-    """`text` with whatever could be an API key in `url` taken out."""
+    """Take whatever could be an API key in `url` out of `text`."""
     parts = urlsplit(url)
     pieces = [*parts.path.split("/"), parts.query, parts.username or ""]
     pieces += [value for _, value in parse_qsl(parts.query)]
@@ -122,7 +120,7 @@ def without_keys(text: str, url: str) -> str:
 
 
 def _explanation(body: bytes) -> dict[str, Any]:
-    """The error in the body of a failed request, in JSON-RPC's form. A web page explains little."""
+    """Find the error in a failed request's body, in JSON-RPC's form. A web page has none."""
     text = body[:100_000].decode(errors="replace").strip()
     with suppress(ValueError, RecursionError):
         if isinstance(found := json.loads(text), dict):

@@ -1,5 +1,3 @@
-"""The ways in which a node fails."""
-
 import re
 from typing import Any
 
@@ -7,7 +5,10 @@ from bondwork._base.errors import BondworkError
 
 _REVERT = re.compile(r"revert|vm execution error|invalid ?(fe)?(opcode|jump)", re.IGNORECASE)
 _EXPIRED = re.compile(r"prun|earliest|archive|histor.*(available|expired)", re.IGNORECASE)
-_LAGGING = re.compile(r"(header|block) not found|unknown block|beyond.* head", re.IGNORECASE)
+_LAGGING = re.compile(
+    r"(header|block) not found|unknown block|beyond.* head|BlockOutOfRange|invalid block tag",
+    re.IGNORECASE,
+)
 _EXPIRED_CODE = 4444
 
 
@@ -45,12 +46,12 @@ class RpcError(NodeError):
 
     @property
     def is_lagging(self) -> bool:
-        """Whether the node seems not to have reached the block that was asked about."""
+        """Say whether the node seems not to have reached the block that was asked about."""
         return bool(_LAGGING.search(self.reason))
 
     @property
     def is_expired(self) -> bool:
-        """Whether the node seems to have dropped the history that was asked for."""
+        """Say whether the node seems to have dropped the history that was asked for."""
         return self._code == _EXPIRED_CODE or bool(_EXPIRED.search(self.reason))
 
 

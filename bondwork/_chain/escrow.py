@@ -1,4 +1,4 @@
-"""A deployed escrow: what is fixed about it, and the calls that it takes."""
+"""Read what is fixed about a deployed escrow, and make the calls that it takes."""
 
 import re
 from dataclasses import dataclass
@@ -17,9 +17,9 @@ from bondwork._protocol.abi import ESCROW, TOKEN, Artifact
 
 _IMMUTABLE = re.compile(b"(?<=\x7f)\0{32}")
 _IMMUTABLES = "ADDDADFADCD"
-"""What a deployment puts in each gap of the shipped code: asset, domain, first block, chain id."""
+"""A deployment fills the gaps of the shipped code so: asset, domain, first block, chain id."""
 _SOURCE_HASH = slice(-45, -11)
-"""The compiler's hash of the sources, which differs by machine and is never run."""
+"""The compiler's hash of the sources differs by machine, and is never run."""
 
 
 class NoEscrow(BondworkError):
@@ -27,7 +27,7 @@ class NoEscrow(BondworkError):
 
 
 class Call(NamedTuple):
-    """A transaction before it has a nonce and a fee. With no `to`, it deploys `data`."""
+    """A call is a transaction without a nonce and a fee. With no `to`, it deploys `data`."""
 
     name: str
     to: str | None
@@ -47,16 +47,16 @@ class Asset:
         return f"{format_amount(amount, self.decimals)} {self.symbol}"
 
     def brief(self, amount: int) -> str:
-        """Rounded up to five digits, for a person to take in at a glance."""
+        """Round up to five digits, for a person to take in at a glance."""
         step = 10 ** max(len(str(amount)) - 5, 0)
         return self.format(-(-amount // step) * step)
 
     def word(self, amount: int) -> str:
-        """As one word that `parse` reads."""
+        """Write it as one word that `parse` reads."""
         return format_amount(amount, self.decimals) + ("tokens" if self.token else "ether")
 
     def parse(self, text: str) -> int:
-        """A positive amount. A bare number is in the smallest unit."""
+        """Read a positive amount. A bare number is in the smallest unit."""
         units = {"wei": 0, "tokens": self.decimals} if self.token else UNIT_DECIMALS
         if (amount := parse_amount(text, units)) == 0:
             raise BondworkError("the amount must be more than zero")
@@ -101,7 +101,7 @@ class Escrow:
         return found == ours
 
     def view(self, function: str, subject: bytes | str, block: int) -> int:
-        """What one of the views that take an id or an account says at `block`."""
+        """Return what one of the views that take an id or an account says at `block`."""
         data = self.node.call(self.address, ESCROW.encode_call(function, subject), block)
         if len(data) != 32:
             raise NodeError(f"the node at {self.node.name} gave a malformed answer to {function}")
@@ -111,11 +111,11 @@ class Escrow:
         return Call(function, self.address, ESCROW.encode_call(function, *args), value)
 
     def balance(self, account: str) -> int:
-        """What `account` may withdraw or lock."""
+        """Return what `account` may withdraw or lock."""
         return int(self._read(ESCROW, self.address, "balanceOf", account))
 
     def wallet(self, account: str) -> int:
-        """What `account` holds of the asset itself."""
+        """Return what `account` holds of the asset itself."""
         if self.asset.token is None:
             return self.node.coins(account)
         return int(self._read(TOKEN, self.asset.token, "balanceOf", account))
@@ -131,7 +131,7 @@ class Escrow:
 
 
 def _view(node: Node, artifact: Artifact, address: str, function: str, *args: object) -> Any:
-    """The function's value, or None if the address has no such function."""
+    """Return the function's value, or None if the address has no such function."""
     try:
         data = node.call(address, artifact.encode_call(function, *args))
         return artifact.decode_return(function, data)

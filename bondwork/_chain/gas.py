@@ -1,4 +1,4 @@
-"""The most gas that each of the escrow's calls can need, and how many tasks fit in one.
+"""Bound the gas that each of the escrow's calls can need, and find how many tasks fit in one.
 
 The figures are upper bounds on what the shipped contract was measured to need, and the tests hold
 them to that. A transaction's own limit comes from the node's estimate, not from here.
@@ -13,10 +13,10 @@ from bondwork._chain.escrow import Call
 from bondwork._chain.node import Block, Node
 
 MAX_BYTES = 131_072
-"""Of a signed transaction, in geth's pool."""
+"""geth's pool takes no larger signed transaction."""
 _ENVELOPE_BYTES = 200
 _MAX_GAS = 2**24
-"""Of one transaction since Osaka (EIP-7825). Amsterdam does not count new state towards it."""
+"""Since Osaka (EIP-7825) a transaction has no more. Amsterdam leaves new state out of that."""
 _TREE_DEPTH = (MAX_TASKS - 1).bit_length()
 
 _SLOT = 22_100
@@ -38,15 +38,14 @@ class GasRules:
 
     @property
     def most_gas(self) -> int:
-        """What one transaction may have."""
         return self.block_limit if self.amsterdam else min(self.block_limit, _MAX_GAS)
 
     def limit_for(self, estimate: int) -> int:
-        """The limit to send with, for a call that the node estimates so."""
+        """Return the limit to send with, for a call that the node estimates so."""
         return max(estimate, min(self._with_margin(estimate), self.most_gas))
 
     def spent(self, limit: int) -> int:
-        """The most that a call with this limit uses up, which is without the margin."""
+        """Return the most that a call with this limit uses up, which is without the margin."""
         return (limit - self._with_margin(0)) * 10 // 11
 
     def submit(self, tasks: int) -> int:
@@ -80,11 +79,11 @@ class GasRules:
         return self._gas(55_000, 292, slots=0, writes=4)
 
     def most_submitted(self) -> int:
-        """The most tasks for one batch: it must fit, and so must its refund."""
+        """Return the most tasks for one batch: it must fit, and so must its refund."""
         return _most(lambda n: self._fits(self.submit(n), self.refund(n)))
 
     def most_released(self, lots: int | None = None, batches: int | None = None) -> int:
-        """The most tasks for one release of at most so many lots, from at most so many batches.
+        """Return the most tasks for a release of at most so many lots and batches.
 
         The release must fit, and so must an exit that audits every task, or the money in it would
         be locked for good. None stands for one to each task.
@@ -119,12 +118,12 @@ def rules_of(node: Node) -> GasRules:
 
 
 def release_bytes(tasks: int, lots: int, batches: int) -> int:
-    """The longest that the data of such a release can be."""
+    """Return the longest that the data of such a release can be."""
     return 292 + 288 * tasks + 32 * lots + 352 * batches + 64 * _proof_steps(tasks, batches)
 
 
 def release_fits(call: Call) -> bool:
-    """Whether nodes take a transaction of this size."""
+    """Say whether nodes take a transaction of this size."""
     return _fits_pool(len(call.data))
 
 
@@ -145,5 +144,5 @@ def _proof_steps(tasks: int, batches: int) -> int:
 
 
 def _most(fits: Callable[[int], bool]) -> int:
-    """One at least: then the node says what is wrong."""
+    """Return one at least: then the node says what is wrong."""
     return next((tasks for tasks in range(MAX_TASKS, 1, -1) if fits(tasks)), 1)

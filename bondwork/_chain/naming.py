@@ -1,4 +1,4 @@
-"""Names a chain, for state folders and records, and finds what was saved under its name.
+"""Name a chain, for state folders and records, and find what was saved under its name.
 
 The name is the chain's id and the start of block 0's hash, which tells a local chain from the one
 that ran there before it. On a node that has dropped block 0, what was saved is found by the id.
@@ -21,14 +21,14 @@ def chain_name(node: Node) -> str:
 
 
 def may_name(node: Node, name: object) -> bool:
-    """Whether another node of this chain could have given it this name."""
+    """Say whether another node of this chain could have given it this name."""
     chain, _, genesis = str(name).partition("-")
     unsure = genesis == _UNKNOWN or not node.genesis
     return name == chain_name(node) or (chain == str(node.chain_id) and unsure)
 
 
 def key_folder(node: Node, state_dir: Path, address: str) -> Path:
-    """Where the state of a key on this chain is, or is to be."""
+    """Return where the state of a key on this chain is, or is to be."""
     usual = state_dir / chain_name(node) / address
     if node.genesis and usual.exists():
         return usual
@@ -43,8 +43,13 @@ def key_folder(node: Node, state_dir: Path, address: str) -> Path:
     )
 
 
+def share_last_write(node: Node, state_dir: Path) -> None:
+    """Have the node read nothing older than what other commands with this state have written."""
+    node.last_write.path = state_dir / chain_name(node) / "last-write-1"
+
+
 def _fit(node: Node, folder: Path) -> int:
-    """1 if a party there has read a block of this chain, -1 if only of another, or else 0."""
+    """Return 1 if a party there has read this chain, -1 if only another, or else 0."""
     verdicts = []
     for path in folder.glob("0x*.sqlite"):
         with suppress(sqlite3.Error), closing(open_to_read(path)) as database:

@@ -1,9 +1,10 @@
-"""A chain as seen through a node, or through the first of several that answers."""
+"""Ask a node about its chain, or the first of several nodes that answers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import count, pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from bondwork._base import clock
 from bondwork._base.errors import BondworkError
@@ -11,12 +12,14 @@ from bondwork._base.forks import cached_property
 from bondwork._base.log import warn
 from bondwork._chain.endpoint import BadGateway, Dropped, Endpoint, Throttled
 from bondwork._chain.errors import ChainReplaced, NoBlock, NodeError, RpcError, Unavailable
+from bondwork._chain.last_write import LastWrite
 
 __all__ = ["Block", "ChainReplaced", "Node", "NodeError", "RpcError", "to_hex", "unhex"]
 
+Found = TypeVar("Found")
 _PAUSES = (0.1, 0.3, 1.0, 3.0)
 _FALLBACK_SECONDS = 300
-"""How long a fallback stays in use before the first node is tried again."""
+"""A fallback stays in use for so long before the first node is tried again."""
 _LONGEST_INTERVAL = 600
 
 
@@ -28,7 +31,7 @@ class Block(NamedTuple):
     base_fee: int | None
     gas_limit: int = 0
     amsterdam: bool = False
-    """Whether its header has the fields that came with the Amsterdam rules."""
+    """It says whether the header has the fields that came with the Amsterdam rules."""
 
 
 def unhex(text: str) -> bytes:
@@ -39,7 +42,7 @@ def to_hex(data: bytes) -> str:
     return "0x" + data.hex()
 
 
-def _tag(block: int | str) -> str:
+def tag_of(block: int | str) -> str:
     return hex(block) if isinstance(block, int) else block
 
 
@@ -51,10 +54,11 @@ class Node:
         self.names = " ".join(endpoint.name for endpoint in self._endpoints)
         self._first, self._first_until = 0, 0.0
         self._interval = (b"", 0)
+        self.last_write = LastWrite()
 
     @property
     def name(self) -> str:
-        """The host that is in use."""
+        """Return the host that is in use."""
         return self._endpoints[self._first].name
 
     @cached_property
@@ -82,7 +86,7 @@ class Node:
 
     @cached_property
     def genesis(self) -> bytes | None:
-        """The hash of block 0, unless the node has dropped that block."""
+        """Return the hash of block 0, unless the node has dropped that block."""
         return self._read_genesis()
 
     def require_same_chain(self) -> None:
@@ -146,7 +150,7 @@ class Node:
             raise NodeError(f"{self.name} answered {method} with no number") from None
 
     def block(self, which: int | str = "latest") -> Block:
-        tag = _tag(which)
+        tag = tag_of(which)
         found = self.request("eth_getBlockByNumber", tag, False)
         if found is None and isinstance(which, int) and which > 0:
             clock.sleep(_PAUSES[0])  # One of the nodes behind a URL may lag.
@@ -168,7 +172,7 @@ class Node:
             )
 
     def block_interval(self, head: Block) -> int:
-        """The seconds between blocks lately. A chain that mines on demand has next to none."""
+        """Return the seconds between recent blocks, which are next to none if mined on demand."""
         if self._interval[0] != head.hash:
             earlier = range(head.number - 1, max(head.number - 5, -1), -1)
             times = [head.timestamp, *(self.block(number).timestamp for number in earlier)]
@@ -176,18 +180,51 @@ class Node:
             self._interval = (head.hash, min(shortest, _LONGEST_INTERVAL))
         return self._interval[1]
 
+    def up_to_date(self, read: Callable[[int | str], Found]) -> Found:
+        """Call `read` with the latest block, or with that of the last write if the node lags.
+
+        The block is named by its number, so that a backend without it fails and is asked again.
+        """
+        if (written := self.last_write.block()) is not None:
+            head = self.number("eth_blockNumber")
+            for pause in (*_PAUSES, _PAUSES[-1], 0):
+                try:
+                    return read(max(head, written))
+                except (RpcError, NoBlock) as error:
+                    if isinstance(error, RpcError) and error.is_revert:
+                        raise
+                    if isinstance(error, RpcError) and not error.is_lagging and head >= written:
+                        break
+                clock.sleep(pause)
+            else:
+                self.last_write.forget()  # A reorg has left the chain shorter.
+        return read("latest")
+
     def coins(self, address: str) -> int:
-        """The native balance."""
-        return self.number("eth_getBalance", address, "latest")
+        return self.up_to_date(lambda block: self.number("eth_getBalance", address, tag_of(block)))
 
     def nonce(self, address: str, block: int | str) -> int:
-        return self.number("eth_getTransactionCount", address, _tag(block))
+        return self.number("eth_getTransactionCount", address, tag_of(block))
+
+    def next_nonce(self, address: str) -> int:
+        """Count the transactions that are mined or wait in the node's pool."""
+        pending = self.nonce(address, "pending")
+        if self.last_write.block() is None:
+            return pending
+        return max(pending, self.up_to_date(partial(self.nonce, address)))
+
+    def estimate(self, call: dict[str, str], block: int | str = "latest") -> int:
+        """Unless a block is named, the node chooses one, and with it the time of the call."""
+        return self.number("eth_estimateGas", call, *([] if block == "latest" else [tag_of(block)]))
 
     def code(self, address: str) -> bytes:
-        return self._bytes("eth_getCode", address, "latest")
+        return self.up_to_date(lambda block: self._bytes("eth_getCode", address, tag_of(block)))
 
-    def call(self, address: str, data: bytes, block: int | str = "latest") -> bytes:
-        return self._bytes("eth_call", {"to": address, "data": to_hex(data)}, _tag(block))
+    def call(self, address: str, data: bytes, block: int | None = None) -> bytes:
+        def read(block: int | str) -> bytes:
+            return self._bytes("eth_call", {"to": address, "data": to_hex(data)}, tag_of(block))
+
+        return self.up_to_date(read) if block is None else read(block)
 
     def _bytes(self, method: str, *params: object) -> bytes:
         answer = self.request(method, *params)

@@ -1,4 +1,4 @@
-"""Signs and sends a key's transactions: one in flight for each action, each with its own nonce.
+"""Sign and send a key's transactions: one in flight for each action, each with its own nonce.
 
 All processes that use a key share its outbox. A transaction is saved before it is broadcast and
 stays until its nonce is used at the caller's confirmed block, whether by itself, by a replacement
@@ -12,6 +12,7 @@ import re
 import sqlite3
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,7 +33,7 @@ from bondwork._protocol.signing import key_of
 from bondwork._store.database import Schema, open_database, passes_check, transaction
 
 WALLET_LANE = "wallet"
-"""That of the commands that send once, which hold the lock of this name while they wait."""
+"""The commands that send once use this lane, and hold the lock of this name while they wait."""
 _VERSION_1 = "CREATE TABLE flights (nonce INTEGER PRIMARY KEY, lane TEXT, flight TEXT)"
 _SCHEMA = Schema(((_VERSION_1,),))
 _SENDING = "sends a transaction with the same key"
@@ -58,7 +59,7 @@ class NoGas(BondworkError):
 
 
 class Landing(NamedTuple):
-    """The end of a flight. There is no receipt if a transaction from outside took its nonce."""
+    """A landing ends a flight. It has no receipt if a transaction from outside took the nonce."""
 
     action: str
     receipt: dict[str, Any] | None
@@ -91,7 +92,7 @@ def never_sent(action: str) -> str:
 
 
 def market_fee(node: Node, head: Block) -> Fee:
-    """A fee that still gets a transaction mined if the base fee doubles."""
+    """Return a fee that still gets a transaction mined if the base fee doubles."""
     if head.base_fee is None:
         raise NodeError(f"the chain at {node.name} is too old: it has no base fee")
     tip = max(node.number("eth_gasPrice") - head.base_fee, 1)
@@ -99,7 +100,7 @@ def market_fee(node: Node, head: Block) -> Fee:
 
 
 class Outbox:
-    """One lane of a key's outbox. Any lane hurries any flight along, but lands only its own."""
+    """This is one lane of a key's outbox. It hurries any flight along, but lands only its own."""
 
     def __init__(
         self, node: Node, account: LocalAccount, pace: Pace, folder: Path, lane: str
@@ -111,7 +112,7 @@ class Outbox:
         self._unexplained: dict[int, float] = {}
         self._landed = -1
         self.in_flight: dict[str, Any] = {f.action: f.note for f in self._flights(lane).values()}
-        """This lane's actions, each with the note that it was sent with."""
+        """It holds this lane's actions, each with the note that it was sent with."""
 
     def close(self) -> None:
         self._database.close()
@@ -177,7 +178,7 @@ class Outbox:
             return list(landings.values())
 
     def _drop(self, flights: dict[int, _Flight]) -> list[str]:
-        free = self._node.nonce(self._account.address, "pending")
+        free = self._node.next_nonce(self._account.address)
         unsent = {n: f.action for n, f in flights.items() if n >= free and not self._is_known(f)}
         for nonce, action in unsent.items():
             self._land(nonce, action)
@@ -193,19 +194,14 @@ class Outbox:
                     warn(never_sent(action))
 
     def _free_nonce(self) -> int:
-        nonce = self._node.nonce(self._account.address, "pending")
-        for _ in range(3):
-            # A node that lags, or a reorg. Only the first passes.
-            if nonce <= self._landed:
-                clock.sleep(self._pace.poll / 3)
-                nonce = self._node.nonce(self._account.address, "pending")
+        nonce = self._node.next_nonce(self._account.address)
         self._landed, taken = min(self._landed, nonce - 1), self._flights()
         while nonce in taken:
             nonce += 1
         return nonce
 
     def _is_known(self, flight: _Flight) -> bool:
-        """Whether the node shows any sign of having taken the flight."""
+        """Say whether the node shows any sign of having taken the flight."""
         with suppress(NodeError):
             return any(self._node.request("eth_getTransactionByHash", h) for h in flight.hashes)
         # While geth builds its index, it answers with an error for whatever is not in its pool.
@@ -219,8 +215,11 @@ class Outbox:
         fields = {"data": to_hex(call.data), **({"to": call.to} if call.to else {})}
         try:
             asked = {"from": self._account.address, "value": hex(call.value), **fields}
+            estimate = partial(self._node.estimate, asked)
             with self._taking_turns():
-                gas = self._node.number("eth_estimateGas", asked)
+                # A party's call may be valid only at the next block's time, and is tried again.
+                is_once = self._lane == WALLET_LANE
+                gas = self._node.up_to_date(estimate) if is_once else estimate()
         except RpcError as error:
             self._require_coins(call.name, max(call.value, 1))
             reason = ESCROW.describe_error(error.revert_data) or error.reason
@@ -247,8 +246,11 @@ class Outbox:
             if receipt:
                 with self._node.reading("receipt"):
                     int(receipt["status"], 16), receipt["transactionHash"]
-                    confirmed = int(receipt["blockNumber"], 16) <= confirmed_block
-                return Landing(flight.action, receipt) if confirmed else None
+                    block = int(receipt["blockNumber"], 16)
+                if block > confirmed_block:
+                    return None
+                self._node.last_write.note(block)
+                return Landing(flight.action, receipt)
         # A node may show the nonce before the receipt, and a fund that seems lost gets sent again.
         waited = clock.monotonic() - self._unexplained.setdefault(nonce, clock.monotonic())
         patience = max(_RECEIPT_SECONDS, _RECEIPT_POLLS * self._pace.poll)
@@ -318,7 +320,7 @@ class Outbox:
         self._broadcast(_Flight(action, None, transaction, *fee, clock.wall()), self._lane)
 
     def _broadcast(self, flight: _Flight, lane: str | None = None) -> RpcError | None:
-        """Sign, save, then send. Returns the node's refusal, unless time or a fee will mend it."""
+        """Sign, save, then send. Return the node's refusal, unless time or a fee will mend it."""
         fee = {"maxFeePerGas": flight.most, "maxPriorityFeePerGas": flight.tip}
         signed = Account.sign_transaction({**flight.transaction, **fee}, key_of(self._account))
         if to_hex(bytes(signed.hash)) not in flight.hashes:

@@ -1,4 +1,4 @@
-"""How patient to be with a chain, what to pay it, and what time it is there. No I/O."""
+"""Decide how patient to be with a chain, what to pay it, and what time it is there."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
@@ -24,16 +24,16 @@ class Pace:
     idle_after: float = 60.0
     """With no block for this long, a chain is taken to mine only on demand."""
     idle_poll: float = 60.0
-    """Between looks at the chain while a party has nothing open."""
+    """A party with nothing open waits so long between looks at the chain."""
 
     def pause(self, busy: bool, woken: bool) -> float:
-        """How long after one look at the chain a party takes the next."""
+        """Say how long after one look at the chain a party takes the next."""
         if busy or self.idle_poll <= self.poll:
             return 0.0
         return self.poll if woken else self.idle_poll
 
     def rest(self, quiet: float) -> float:
-        """How long a party rests between turns, `quiet` seconds after the last new block.
+        """Say how long a party rests between turns, `quiet` seconds after the last new block.
 
         Quick turns on a local chain would take a tenth of the processor from a long computation.
         """
@@ -48,7 +48,7 @@ def default_pace(chain_id: int) -> Pace:
 
 
 class Fee(NamedTuple):
-    """The most paid for a unit of gas, and the proposer's part of it."""
+    """It holds the most paid for a unit of gas, and the proposer's part of it."""
 
     most: int
     tip: int
@@ -59,7 +59,7 @@ def capped(fee: Fee, cap: int) -> Fee:
 
 
 def replacement(old: Fee, market: Fee, cap: int) -> Fee | None:
-    """A fee that nodes take in place of `old`, or None if the cap leaves no room for one."""
+    """Return a fee that nodes take in place of `old`, or None if the cap leaves no room for one."""
     raised = (max(was + was // 4 + 1, now) for was, now in zip(old, market, strict=True))
     new = capped(Fee(*raised), cap)
     # Nodes ask that both parts rise by a tenth.
@@ -68,7 +68,7 @@ def replacement(old: Fee, market: Fee, cap: int) -> Fee | None:
 
 
 def clock_mismatch(timestamp: int, wall: float) -> str | None:
-    """What is wrong if a live chain's latest block has this timestamp at the time `wall`."""
+    """Say what is wrong if a live chain's latest block has this timestamp at the time `wall`."""
     if timestamp - wall > _MOST_AHEAD:
         return f"this machine's clock is {timestamp - wall:.0f} s behind the chain's: set it"
     if wall - timestamp > _MOST_BEHIND:
@@ -80,7 +80,7 @@ def clock_mismatch(timestamp: int, wall: float) -> str | None:
 
 
 class ChainClock:
-    """Estimates the next block's timestamp, which on an idle chain is far past the last one's."""
+    """It estimates the next block's timestamp, which on an idle chain is far past the last."""
 
     def __init__(self) -> None:
         self._head = 0
@@ -88,7 +88,7 @@ class ChainClock:
         self._seen_at = 0.0
         self.now = 0.0
         self.moved_at = 0.0
-        """When, by our own clock, a new block was last seen."""
+        """A new block was last seen at this time, by our own clock."""
 
     def hint(self, block: "Block", wall: float) -> None:
         """The chain's clock has reached at least the time of `block`."""

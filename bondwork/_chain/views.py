@@ -1,4 +1,4 @@
-"""Compares a ledger with what the escrow itself says, which shows events that were missed."""
+"""Compare a ledger with what the escrow itself says, which shows events that were missed."""
 
 from collections import deque
 from typing import NamedTuple
@@ -19,7 +19,7 @@ class Question(NamedTuple):
 
 
 def expectations(ledger: Ledger) -> dict[Question, int]:
-    """What the escrow must answer about each batch, release and audit that is open. No I/O."""
+    """Return what the escrow must answer about each batch, release and audit that is open."""
     expected: dict[Question, int] = {}
     for entry in ledger.pending.values():
         question = Question("pendingTasks", entry.batch.batch)
@@ -41,7 +41,7 @@ def answer(escrow: Escrow, question: Question, block: int, expected: int) -> int
 
 
 class Comparison:
-    """Goes round all that is open in one ledger, a few questions every `pause` seconds.
+    """It goes round all that is open in one ledger, a few questions every `pause` seconds.
 
     With `everyone`, the ledger holds all accounts, and their balances are asked about too.
     """

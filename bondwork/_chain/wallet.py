@@ -1,11 +1,11 @@
-"""A key on a chain, and the transactions that it sends once: deploy, fund, withdraw."""
+"""A wallet is a key on a chain, with the transactions it sends once: deploy, fund, withdraw."""
 
 import sqlite3
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from hashlib import sha256
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from eth_abi.abi import encode
 from eth_account.signers.local import LocalAccount
@@ -17,14 +17,13 @@ from bondwork._base.errors import BondworkError
 from bondwork._base.log import warn
 from bondwork._chain.checks import require_our_code
 from bondwork._chain.escrow import Call, Escrow, NoEscrow, read_asset
-from bondwork._chain.naming import key_folder
+from bondwork._chain.naming import key_folder, share_last_write
 from bondwork._chain.node import Node, NodeError
 from bondwork._chain.outbox import WALLET_LANE, Landing, Outbox, market_fee, never_sent
 from bondwork._chain.pace import Pace
 from bondwork._protocol import structs
 from bondwork._protocol.abi import ESCROW, TOKEN
 
-Found = TypeVar("Found")
 _WAIT_SECONDS = 900
 _SHOW_POLLS = 5
 _UNDECIDED = "may still go through: run the same command to finish it"
@@ -40,13 +39,14 @@ class Wallet:
         self.address: str = account.address
         self.state_dir = state_dir
         self.folder = key_folder(node, state_dir, self.address)
-        """Where this key's state on this chain is kept."""
+        """This key's state on this chain is kept there."""
+        share_last_write(node, state_dir)
 
     def outbox(self, lane: str) -> Outbox:
         return Outbox(self.node, self.account, self.pace, self.folder, lane)
 
     def coins_for(self, gas: int) -> int:
-        """What the wallet must hold to send transactions of so much gas in all."""
+        """Return what the wallet must hold to send transactions of so much gas in all."""
         return gas * min(market_fee(self.node, self.node.block()).most, self.pace.max_fee)
 
     def deploy(self, token: str | None = None) -> Escrow:
@@ -56,7 +56,12 @@ class Wallet:
         code = ESCROW.bytecode + encode(["address"], [token or structs.NO_ADDRESS])
         address = self.create(code)
         try:
-            return self._once_shown(lambda: read_back(self.node, address, token))
+            # A backend that lacks the block may answer as if the address had no code.
+            for _ in range(_SHOW_POLLS):
+                with suppress(NodeError, NoEscrow):
+                    return read_back(self.node, address, token)
+                clock.sleep(self.pace.poll)
+            return read_back(self.node, address, token)
         except (NodeError, NoEscrow, KeyboardInterrupt) as error:
             reason = str(error) or "interrupted"
             raise BondworkError(
@@ -67,7 +72,7 @@ class Wallet:
         return to_checksum_address(self.transact(Call("deploy", None, code))["contractAddress"])
 
     def fund(self, escrow: Escrow, amount: int) -> int | None:
-        """Returns the balance afterwards, if the node tells: the money is in either way."""
+        """Return the balance afterwards, if the node tells: the money is in either way."""
         require_our_code(escrow)
         token = escrow.asset.token
         call = escrow.call("fund", amount, value=0 if token else amount)
@@ -75,10 +80,10 @@ class Wallet:
         with self._own_lane() as outbox:
             if token and _action(call) not in outbox.in_flight:
                 self._approve(outbox, escrow, token, amount)
-            block = int(self._transact(outbox, call)["blockNumber"], 16)
+            self._transact(outbox, call)
         # Ctrl-C too: whoever takes this run for a failed one would pay again.
         with suppress(NodeError, KeyboardInterrupt):
-            return self._once_shown(lambda: escrow.view("balanceOf", self.address, block))
+            return escrow.balance(self.address)
         return None
 
     def withdraw(self, escrow: Escrow, amount: int, receiver: str | None = None) -> None:
@@ -87,7 +92,7 @@ class Wallet:
             self._transact(outbox, escrow.call("withdraw", amount, receiver), {"amount": amount})
 
     def unfinished_withdrawals(self, escrow: Escrow, receiver: str | None = None) -> list[int]:
-        """The amounts that interrupted runs sent for. The balance may or may not show them."""
+        """Return the amounts that interrupted runs sent for, which the balance may not show."""
         receiver = receiver or self.address
         with self._own_lane() as outbox:
             return [
@@ -100,14 +105,6 @@ class Wallet:
         """Send `call` and wait for its receipt. If a run that was cut short sent it, only wait."""
         with self._own_lane() as outbox:
             return self._transact(outbox, call)
-
-    def _once_shown(self, read: Callable[[], Found]) -> Found:
-        """Read what a transaction did: one of the nodes behind a URL may not have its block yet."""
-        for _ in range(_SHOW_POLLS):
-            with suppress(NodeError, NoEscrow):
-                return read()
-            clock.sleep(self.pace.poll)
-        return read()
 
     @contextmanager
     def _own_lane(self) -> Iterator[Outbox]:

@@ -1,4 +1,4 @@
-"""The command line: picks a command, loads only that one, and turns errors into one line.
+"""The command line picks a command, loads only that one, and turns errors into one line.
 
 A command is a module of this package with `EXAMPLE`, `configure(parser)` and `run(args)`. Its
 docstring is its help.
@@ -14,6 +14,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NoReturn
 
+from bondwork import __version__
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import say_last
 from bondwork._base.text import printable
@@ -71,14 +72,6 @@ def _read_flag(read: Callable[[str], object], text: str) -> object:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
-        from importlib.metadata import version
-
-        print(f"bondwork {version('bondwork')}")
-        parser.exit()
-
-
 def _pick_command(words: Sequence[str]) -> str:
     listing = "\n".join(f"  {name:<10} {summary}" for name, summary in COMMANDS.items())
     parser = _Parser(
@@ -86,7 +79,7 @@ def _pick_command(words: Sequence[str]) -> str:
         "Outsourced computation that a client can trust without redoing it.",
         f"commands:\n{listing}\n\nexample:\n  bondwork demo --cheat 0.5",
     )
-    parser.add_argument("--version", action=_Version, nargs=0, help="print the version and exit")
+    parser.add_argument("--version", action="version", version=f"bondwork {__version__}")
     if words and words[0].startswith("-") and not COMMANDS.keys().isdisjoint(words):
         parser.error("put the command before its flags")
     parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="one of those below")

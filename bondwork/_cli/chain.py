@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _address(path: Path) -> str:
-    """The address of the key at `path`, which is made if it is not there."""
+    """Return the address of the key at `path`, which is made if it is not there."""
     if not path.exists():
         save_keystore(path, Account.create())
     return str(load_account(Settings({"keystore": path})).address)

@@ -1,4 +1,4 @@
-"""The flags that say what a program is given, which `submit` and `trial` share."""
+"""`submit` and `trial` share these flags, which say what a program is given."""
 
 import argparse
 from pathlib import Path

@@ -36,10 +36,10 @@ _TASKS_IN_ALL_PASSES = 300_000
 """A comparison on a long trace makes fewer passes, so as to stay near this many tasks a policy."""
 _TRACE_CONFIRM_TIME = 60.0
 _TRACE_FUND_RATIO = 8 / 3
-"""The fund over the largest audit cost, as in the paper: 768 over 288."""
+"""This is the fund over the largest audit cost, as in the paper: 768 over 288."""
 
 _MADE_UP = ("tasks", "clients", "cost", "heavy_chance", "heavy_ratio")
-"""Flags that describe made-up tasks, which a trace replaces."""
+"""These flags describe made-up tasks, which a trace replaces."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -196,7 +196,7 @@ def _check(args: argparse.Namespace) -> None:
 
 
 def _source(args: argparse.Namespace) -> tuple[Workload | list[Arrival], Trace | None]:
-    """The tasks to run, and the trace that they come from."""
+    """Return the tasks to run, and the trace that they come from."""
     given = {name: value for name in _MADE_UP if (value := getattr(args, name)) is not None}
     if args.trace is None:
         if args.column:

@@ -103,13 +103,13 @@ def run(args: argparse.Namespace) -> None:
 
 
 class _Jobs(NamedTuple):
-    """What this key's client has saved."""
+    """It holds what this key's client has saved."""
 
     uncollected: Sequence[str] = ()
     summaries: Mapping[str, Summary] = MappingProxyType({})
     caught: Sequence[str] = ()
     wait: str | None = None
-    """What a client that is running says that it waits for."""
+    """A running client says that it waits for this."""
 
 
 def _read_jobs(wallet: Wallet, escrow: Escrow) -> _Jobs:

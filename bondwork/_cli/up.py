@@ -94,7 +94,7 @@ def _own_folder() -> Iterator[None]:
 
 @contextmanager
 def _in_the_usual_file(settings: str) -> Iterator[bool]:
-    """Keep `settings` at the top of ./bondwork.toml. Yields False if that is the user's own."""
+    """Keep `settings` at the top of ./bondwork.toml. Yield False if that is the user's own."""
     if (theirs := _users_part()) is None:
         yield False
         return

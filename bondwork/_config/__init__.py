@@ -1,1 +1,1 @@
-"""Settings and keys, and the node, wallet and escrow that they name."""
+"""These modules read settings and keys, and open the node, wallet and escrow that they name."""

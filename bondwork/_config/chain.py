@@ -1,5 +1,3 @@
-"""The settings of the node, the escrow and the key."""
-
 from bondwork._base.amounts import format_amount
 from bondwork._base.values import amount, number, whole
 from bondwork._chain.pace import LOCAL_PACE, Pace

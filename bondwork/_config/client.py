@@ -1,5 +1,3 @@
-"""A client's settings."""
-
 from typing import Literal, TypeAlias, cast, get_args
 
 from bondwork._base.limits import MAX_ITEMS, MAX_TASKS, MAX_WINDOW

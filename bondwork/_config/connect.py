@@ -1,5 +1,3 @@
-"""From settings to a node, a wallet and an escrow."""
-
 import os
 from contextlib import suppress
 from dataclasses import replace
@@ -11,6 +9,7 @@ from bondwork._base import clock
 from bondwork._base.log import warn
 from bondwork._chain.deployments import RECORD, last_deployed
 from bondwork._chain.escrow import Escrow, NoEscrow
+from bondwork._chain.naming import share_last_write
 from bondwork._chain.node import Node, NodeError, RpcError
 from bondwork._chain.pace import Pace, default_pace
 from bondwork._chain.wallet import Wallet
@@ -25,7 +24,8 @@ def open_node(settings: Settings) -> Node:
 
 
 def open_escrow(settings: Settings, node: Node | None = None) -> Escrow:
-    node = node or open_node(settings)
+    if node is None:
+        share_last_write(node := open_node(settings), state_dir_of(settings))
     try:
         address = settings.escrow or last_deployed(node)
         if address is None:

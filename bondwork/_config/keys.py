@@ -1,4 +1,4 @@
-"""Keys, from an encrypted keystore or the environment. No message here ever quotes one."""
+"""Load a key from an encrypted keystore or the environment. No message here ever quotes one."""
 
 import getpass
 import json

@@ -1,4 +1,4 @@
-"""The settings of how a task runs and what it may use."""
+"""These settings say how a task runs and what it may use."""
 
 from typing import Final, Literal
 

@@ -1,4 +1,4 @@
-"""An operator's limits on compiling strangers' modules."""
+"""These settings are an operator's limits on compiling strangers' modules."""
 
 from bondwork._base.values import number, size
 from bondwork._config.setting import Section, setting

@@ -1,4 +1,4 @@
-"""The settings of a server and an auditor."""
+"""A server and an auditor have these settings."""
 
 from allocator import Parallel
 from bondwork._base.amounts import parse_amount

@@ -1,4 +1,4 @@
-"""One setting, whose value comes from the caller, the environment, the file or its default.
+"""A setting's value comes from the caller, the environment, the file or its default.
 
 A setting `max_fee` is the flag `--max-fee`, the variable `BONDWORK_MAX_FEE`, and the key `max-fee`
 at the top of the TOML file or in the table of a role.
@@ -18,7 +18,7 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class Sources:
-    """Values as they were written, by the name of their flag."""
+    """It holds values as they were written, by the name of their flag."""
 
     given: Mapping[str, object]
     environ: Mapping[str, str]
@@ -27,13 +27,13 @@ class Sources:
 
 
 class Section:
-    """A group of settings. Each is a class attribute, and reads as its value on an instance."""
+    """Each setting of a section is a class attribute, and reads as its value on an instance."""
 
     sources: Sources
 
 
 class Setting(Generic[Value]):
-    """Made by `setting`, `optional`, `repeated` or `switch`."""
+    """`setting`, `optional`, `repeated` or `switch` makes one."""
 
     def __init__(
         self,
@@ -62,12 +62,12 @@ class Setting(Generic[Value]):
         return f"BONDWORK_{self.name.upper().replace('-', '_')}"
 
     def is_explicit(self, section: Section) -> bool:
-        """Whether the caller or the environment sets it."""
+        """Say whether the caller or the environment sets it."""
         sources = section.sources
         return self.name in sources.given or bool(sources.environ.get(self.variable, "").strip())
 
     def is_set(self, section: Section) -> bool:
-        """Whether its value is anything but the default."""
+        """Say whether its value is anything but the default."""
         return self.is_explicit(section) or self.name in section.sources.filed
 
     def missing(self) -> BondworkError:
@@ -119,7 +119,7 @@ def repeated(read: Callable[[str], Value], metavar: str, help: str) -> Setting[l
 
 
 def switch(help: str) -> Setting[bool]:
-    """A flag that takes no value. Elsewhere it is `true` or `false`."""
+    """Make a flag that takes no value. Elsewhere it is `true` or `false`."""
     return Setting(_truth, "", help, default=False)
 
 

@@ -1,4 +1,4 @@
-"""All settings together, and the TOML file that may hold them."""
+"""Gather all settings, and read the TOML file that may hold them."""
 
 import difflib
 import inspect
@@ -36,7 +36,7 @@ class Settings(ChainSettings, ProgramSettings, ClientSettings, ServiceSettings, 
 
     @classmethod
     def only(cls, **given: object) -> Self:
-        """These values and the defaults, whatever the environment and the file say."""
+        """Take these values and the defaults, whatever the environment and the file say."""
         settings = cls.__new__(cls)
         settings.sources = Sources(_by_flag(given), {}, {})
         return settings
@@ -60,7 +60,7 @@ def _by_flag(given: Mapping[str, object]) -> dict[str, object]:
 
 
 def _read_file(path: Path) -> dict[str | None, dict[str, object]]:
-    """The top-level settings under None, and each role's under its name."""
+    """Return the top-level settings under None, and each role's under its name."""
     try:
         # Floats stay text, so that an amount such as 1e18 is read exactly.
         found = tomllib.loads(read_text(path, max_bytes=_MAX_FILE), parse_float=_digits)

@@ -1,4 +1,4 @@
-"""A read-only page about one escrow, built from its events alone."""
+"""The dashboard is a read-only page about one escrow, built from its events alone."""
 
 from pathlib import Path
 

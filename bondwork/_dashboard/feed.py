@@ -1,4 +1,4 @@
-"""Keeps a history up to date with the chain, and hands the page what it lacks."""
+"""Keep a history up to date with the chain, and hand the page what it lacks."""
 
 import math
 import secrets
@@ -35,15 +35,15 @@ class Feed:
         pace = replace(default_pace(escrow.chain_id), confirmations=confirmations)
         self._tracker = Tracker(escrow, store, pace, None, self._note, self._start_over, False)
         self._timestamps: dict[bytes, int] = {}
-        """By block hash, so that they outlast a reorg."""
+        """The keys are block hashes, so that they outlast a reorg."""
         self._clock = ChainClock()
         self._lead = 0.0
-        """How far the chain's clock is ahead of ours."""
+        """The chain's clock is so far ahead of ours."""
         self._head = 0
         self._complete = False
-        """Whether this epoch has caught up with the chain yet."""
+        """It says whether this epoch has caught up with the chain yet."""
         self._away_at = math.inf
-        """When the node began, or will begin, to count as away."""
+        """The node began, or will begin, to count as away at this time."""
         self._lock = threading.Lock()
         self._start_over()
 
@@ -76,7 +76,7 @@ class Feed:
             self._complete, self._away_at = True, math.inf
 
     def update(self, epoch: str = "", known: int = 0) -> Row:
-        """What a page with `known` events of `epoch` lacks: everything, if that epoch is over."""
+        """Return what a page with `known` events of `epoch` lacks: all, if that epoch is over."""
         asset = self._escrow.asset
         with self._lock:
             return {

@@ -1,4 +1,4 @@
-"""An escrow's whole past, as the rows that the page shows. No I/O.
+"""Turn an escrow's whole past into the rows that the page shows.
 
 The ledger does the accounting and forgets what has ended; this remembers. Amounts in rows are
 strings of digits, because a JSON number is not exact above 2^53.
@@ -32,7 +32,7 @@ class _Party:
     roles: set[str] = field(default_factory=set)
     tasks: int = 0
     earned: int = 0
-    """Wages, fees and the deposits taken from slashed servers."""
+    """It counts wages, fees and the deposits taken from slashed servers."""
     spent: int = 0
 
 
@@ -44,12 +44,12 @@ class History:
         self._events: list[Row] = []
         self._tasks: dict[bytes, Row] = {}
         self._changed: list[list[bytes]] = []
-        """For each event, the tasks whose rows it changed."""
+        """For each event, it holds the tasks whose rows it changed."""
         self._parties: defaultdict[str, _Party] = defaultdict(_Party)
         self._funds: Counter[str] = Counter()
 
     def since(self, known: int) -> dict[str, list[Row]]:
-        """What a reader that has the first `known` events lacks."""
+        """Return what a reader that has the first `known` events lacks."""
         events = self._events[known:]
         tasks = dict.fromkeys(task for changed in self._changed[known:] for task in changed)
         accounts = dict.fromkeys(account for event in events for account in event["accounts"])

@@ -1,4 +1,4 @@
-"""Joins the assets into one HTML document, which is the same whether served or exported."""
+"""Join the assets into one HTML document, which is the same whether served or exported."""
 
 import base64
 import hashlib

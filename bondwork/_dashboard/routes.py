@@ -1,4 +1,4 @@
-"""The dashboard's two routes. They are internal: only the page that they serve may rely on them."""
+"""The dashboard's two routes are internal: only the page that they serve may rely on them."""
 
 import asyncio
 import re
@@ -47,7 +47,7 @@ def application(feed: Feed, host: str) -> web.Application:
 
 
 def _is_rebound(request: web.Request, host: str) -> bool:
-    """Whether it came over loopback under a stranger's name, as it does in DNS rebinding."""
+    """Say whether it came over loopback under a stranger's name, as it does in DNS rebinding."""
     address = request.get_extra_info("sockname")
     if address and not is_loopback(address[0]):
         return False

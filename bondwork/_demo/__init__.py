@@ -1,1 +1,1 @@
-"""The demo, which the command line and the Brownie scripts share."""
+"""The command line and the Brownie scripts share this demo."""

@@ -1,4 +1,4 @@
-"""What faking saved a demo's server, what it cost, and what it could expect to cost."""
+"""Work out what faking saved a demo's server, what it cost, and what it could expect to cost."""
 
 import math
 from collections import defaultdict
@@ -12,11 +12,11 @@ from bondwork._protocol.events import Released, Settled
 from bondwork._protocol.ledger import Ledger
 
 _CHALLENGES = slice(4 + 5 * 32, 4 + 6 * 32)
-"""Where a call of `reveal` has its last argument."""
+"""A call of `reveal` has its last argument here."""
 
 
 class Faked(NamedTuple):
-    """How much of a task on the chain was made up. A plain task is one item, and its own sample."""
+    """So much of a task on the chain was made up. A plain task is one item, and its own sample."""
 
     items: int
     sample: int
@@ -24,7 +24,7 @@ class Faked(NamedTuple):
 
     @property
     def catch_chance(self) -> float:
-        """If it is audited."""
+        """This assumes that it is audited."""
         honest = self.items - self.faked
         return 1 - math.comb(honest, self.sample) / math.comb(self.items, self.sample)
 
@@ -32,9 +32,9 @@ class Faked(NamedTuple):
 class Cheating(NamedTuple):
     saved: int
     lost: int
-    """In wages and deposits."""
+    """It counts wages and deposits."""
     expected_loss: int
-    """Over the draws and the auditor's samples, given what the clients chose to challenge."""
+    """It is the mean over draws and samples, given what the clients chose to challenge."""
 
 
 def cheating(escrow: Escrow, faked: Mapping[bytes, Faked]) -> Cheating:

@@ -1,4 +1,4 @@
-"""What a demo came to, as tables and as JSON."""
+"""Report what a demo came to, as tables and as JSON."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ class TaskRow(NamedTuple):
     receipt: Receipt
     cheated: bool
     is_wrong: bool
-    """Whether the client was left with a made-up output."""
+    """It says whether the client was left with a made-up output."""
     doubtful: bool
 
 
@@ -98,7 +98,7 @@ class Report:
         )
 
     def _on_chain(self) -> list[list[TaskRow]]:
-        """The rows of each plain task or bundle."""
+        """Return the rows of each plain task or bundle."""
         if all(task.receipt.item is None for task in self.tasks):
             return [[task] for task in self.tasks]
         by_client = sorted(self.tasks, key=lambda task: task.client)

@@ -1,4 +1,4 @@
-"""Plays a scenario on a chain, from deployment to the last withdrawal."""
+"""Play a scenario on a chain, from deployment to the last withdrawal."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -38,7 +38,7 @@ _NOT_SUBMITTED = Receipt(
     audit_probability=0.0,
     transaction="",
 )
-"""For a task that was never sent, since the server had lost its fund: its money stayed free."""
+"""A task is not sent once the server has lost its fund, and its money stays free."""
 
 Show = Callable[[str, float, float | None], None]
 
@@ -107,7 +107,7 @@ def _watch(market: Market, sessions: list[Session], show: Show) -> None:
 def _rows(
     session: Session, own: list[DemoTask], skipped: set[bytes], faked: dict[bytes, Faked]
 ) -> Iterator[TaskRow]:
-    """A row for each of a client's tasks. Notes in `faked` how much of each was made up."""
+    """Make a row for each of a client's tasks, and note in `faked` how much was made up."""
     for task in chain.from_iterable(session.in_order(_JOB)):
         parts = own[task.position : task.position + task.size]
         cheated = [part.work.digest() in skipped for part in parts]
@@ -123,7 +123,7 @@ def _rows(
 
 
 def _parties(escrow: Escrow, wallets: dict[str, Wallet]) -> list[PartyRow]:
-    """What each took out less what it put in, and its gas for tasks, by the chain's own record."""
+    """Sum what each took out less what it put in, and its gas for tasks, by the chain's record."""
     gains, gas, transactions = Counter[str](), Counter[str](), set[bytes]()
     for log, event in read_events(escrow):
         if isinstance(event, Funded | Withdrawn):

@@ -1,4 +1,4 @@
-"""What the demo will run, and with how much money, settled before any is moved. No I/O."""
+"""Settle what the demo will run, and with how much money, before any is moved."""
 
 import json
 import random
@@ -48,7 +48,7 @@ class DemoTask(NamedTuple):
     name: str
     work: Work
     price: Price
-    """As a plain task."""
+    """This is its price as a plain task."""
 
 
 class Scenario:
@@ -79,7 +79,7 @@ class Scenario:
         return self.tasks[client :: self.options.clients]
 
     def groups(self, client: int) -> list[Group]:
-        """The client's job. Items of bundles share a program and limits, at the least budget."""
+        """Make the client's job. Bundled items share a program and limits, at the least budget."""
         own = self.own_tasks(client)
         runs = [own] if self.options.bundle else [[task] for task in own]
         return [
@@ -94,7 +94,7 @@ class Scenario:
         ]
 
     def balance(self, client: int) -> int:
-        """Enough for the client's job. A bundle locks less than its items would twice over."""
+        """It suffices for the client's job. A bundle locks less than its items would twice."""
         locks = sum(task.price.lock for task in self.own_tasks(client))
         return 2 * locks if self.options.bundle else locks
 
@@ -140,7 +140,7 @@ class Scenario:
 
 
 class _AllAtOnce:
-    """Holds a policy back until every client's tasks are in, so that one plan covers them all."""
+    """It holds a policy back until every client's tasks are in, so that one plan covers them."""
 
     def __init__(self, policy: Policy, tasks: int) -> None:
         self._policy, self._awaited = policy, tasks

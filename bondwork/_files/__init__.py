@@ -1,1 +1,1 @@
-"""Reading the files that users write: the one place that decodes text, tables and numbers."""
+"""These modules read the files that users write. No others decode text, tables or numbers."""

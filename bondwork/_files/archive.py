@@ -1,4 +1,4 @@
-"""The zip archive of a workbook, checked so that opening it takes bounded time and memory.
+"""Check the zip archive of a workbook, so that opening it takes bounded time and memory.
 
 A small archive can unpack to gigabytes, and a little XML can stand for millions of objects.
 """
@@ -14,9 +14,9 @@ MAX_UNPACKED = 128 * 2**20
 MAX_PARTS = 10_000
 MAX_SHEETS = 256
 MAX_HELD = 250_000
-"""XML elements that are in memory together: styles and the like, and the row being read."""
+"""So many XML elements may be in memory together: styles and the like, and the current row."""
 MAX_STREAMED = 4_000_000
-"""Rows and shared strings, which are read one at a time."""
+"""This limits rows and shared strings, which are read one at a time."""
 
 _NOT_READ = ("xl/calcChain", "xl/pivotCache/", "xl/externalLinks/")
 _STREAMED = {"row": "xl/worksheets/", "si": "xl/sharedStrings"}
@@ -25,11 +25,11 @@ _STREAMED = {"row": "xl/worksheets/", "si": "xl/sharedStrings"}
 class Checked(NamedTuple):
     archive: io.BytesIO
     uncalculated: str | None
-    """The first cell, such as `E2`, with a formula whose value was never saved."""
+    """It names the first cell, such as `E2`, with a formula whose value was never saved."""
 
 
 def checked_archive(data: bytes, source: str) -> Checked:
-    """A copy with nothing compressed, so that a size which the archive misstates does no harm."""
+    """Make a copy with nothing compressed, so that a size which is misstated does no harm."""
     # Before `zipfile` makes an object of each part.
     if data.count(b"PK\x01\x02") > MAX_PARTS:
         raise BondworkError(f"{source} has more parts than the limit of {MAX_PARTS:,}")
@@ -62,7 +62,7 @@ def _is_read(name: str) -> bool:
 
 
 class _Census:
-    """Counts a workbook's XML as it streams past."""
+    """It counts a workbook's XML as it streams past."""
 
     def __init__(self, source: str) -> None:
         self.uncalculated: str | None = None

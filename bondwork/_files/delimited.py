@@ -1,4 +1,4 @@
-"""Tables in text: cells between delimiters, or columns marked out by a line of dashes."""
+"""Read tables in text: cells between delimiters, or columns marked out by a line of dashes."""
 
 import csv
 import re
@@ -17,7 +17,7 @@ _RULE = re.compile(r"-+(?: +-+)+\s*")
 
 
 def lines_of(text: str, longest: int) -> Iterator[str]:
-    """Each line with its ending, cut to `longest` characters, and no copy of the whole."""
+    """Yield each line with its ending, cut to `longest` characters, without copying the whole."""
     start = 0
     while start < len(text):
         end = text.find("\n", start) + 1 or len(text)
@@ -26,7 +26,7 @@ def lines_of(text: str, longest: int) -> Iterator[str]:
 
 
 def text_headers(text: str, source: str) -> Iterator[Header]:
-    """Each of the first lines, cut in each way that it could be meant."""
+    """Yield each of the first lines, cut in each way that it could be meant."""
     count = text.count("\n") + 1
     head = [*islice(lines_of(text, _LONGEST_HEADER), TITLE_ROWS + 2), ""]
     for number, (line, following) in enumerate(islice(pairwise(head), TITLE_ROWS + 1), 1):

@@ -1,4 +1,4 @@
-"""Numbers as people write them: decimal points or commas, and grouped thousands."""
+"""Read numbers as people write them: decimal points or commas, and grouped thousands."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -28,7 +28,7 @@ _STYLES = {mark: _written_with(mark, other) for mark, other in _OTHER.items()}
 
 
 def _readings(text: str) -> tuple[dict[str, str], str]:
-    """The number in plain form under each decimal mark that fits it, and the word after it."""
+    """Give the plain number under each decimal mark that fits it, and the word after it."""
     if len(text) > _LONGEST:
         return {}, ""
     parts = _PARTS.fullmatch(" ".join(text.translate(_PLAIN).lower().split()))
@@ -46,7 +46,7 @@ def _readings(text: str) -> tuple[dict[str, str], str]:
 
 
 def settled_marks(texts: Iterable[str], points: bool) -> dict[str, str]:
-    """For `.` and `,`, the decimal mark under which to read it in the likes of `1,234`.
+    """Find for `.` and `,` the decimal mark under which to read it in the likes of `1,234`.
 
     A mark is left out if the other numbers do not show what it means. `points` says that a point
     is a decimal mark unless they show otherwise.
@@ -83,5 +83,5 @@ def read_number(text: str, marks: Mapping[str, str]) -> tuple[str, str]:
 
 
 def quoted(text: str) -> str:
-    """A user's text for an error message, cut short if it is long."""
+    """Quote a user's text for an error message, cut short if it is long."""
     return repr(text if len(text) <= 40 else f"{text[:37]}...")

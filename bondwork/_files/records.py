@@ -1,4 +1,4 @@
-"""Tables saved as JSON: a list of objects, whose keys are the columns.
+"""Read tables saved as JSON: a list of objects, whose keys are the columns.
 
 The document is read one entry at a time, since parsing it whole can take 25 times its size.
 """
@@ -16,12 +16,12 @@ LONGEST_ENTRY = 2**20
 
 _MOST_KEYS = 1000
 _MOST_LISTS = 4
-"""How many times the limit on rows the lists of a document may hold together."""
+"""The lists of a document may together hold so many times the limit on rows."""
 _SPACE = re.compile(r"[ \t\r\n]*")
 
 
 class _Object(tuple[tuple[str, object], ...]):
-    """A JSON object with its repeated keys kept, so that they can be refused."""
+    """This JSON object keeps its repeated keys, so that they can be refused."""
 
 
 # Numbers stay as they were written: a float would lose digits.
@@ -49,7 +49,7 @@ def parse_records(
 
 
 class _Reader:
-    """Walks the outer object and its lists, and leaves each value in them to `json`."""
+    """It walks the outer object and its lists, and leaves each value in them to `json`."""
 
     def __init__(self, text: str, source: str, max_rows: int, at: int = 0) -> None:
         self._text, self._source, self._max_rows, self._at = text, source, max_rows, at

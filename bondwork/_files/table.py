@@ -1,4 +1,4 @@
-"""Tables as people save them: CSV, TSV and .xlsx with named columns, gzipped or not.
+"""Read tables as people save them: CSV, TSV and .xlsx with named columns, gzipped or not.
 
     table = read_table(path, required=("arrival", "cost"), optional=("client",), numeric=("cost",))
     for row in table.rows:
@@ -35,7 +35,7 @@ _LISTED_TITLES = 30
 
 
 class Row(NamedTuple):
-    """A row's number as a spreadsheet shows it, and its trimmed text under each known column.
+    """A row has its number as a spreadsheet shows it, and trimmed text under each known column.
 
     An optional column that the file lacks is not in `cells`. An empty cell is `""`.
     """
@@ -46,7 +46,7 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """The rows of a file, and what is needed to read their numbers and to blame a cell."""
+    """A table has a file's rows, and what is needed to read their numbers and to blame a cell."""
 
     source: str
     rows: list[Row]
@@ -54,18 +54,18 @@ class Table:
     row_word: str = "row"
 
     def error(self, row: Row, column: str, reason: str) -> BondworkError:
-        """An error that names the file, the row and the column."""
+        """Make an error that names the file, the row and the column."""
         place = f"{self.source}, {self.row_word} {row.number}, column {column}"
         return BondworkError(f"{place}: {reason}")
 
     def text(self, row: Row, column: str) -> str:
-        """A cell that must not be empty."""
+        """Read a cell that must not be empty."""
         if not (text := row.cells.get(column)):
             raise self.error(row, column, "is empty")
         return text
 
     def quantity(self, row: Row, column: str) -> tuple[Decimal, str]:
-        """A cell's exact number, and the unit after it in lower case, or `""`."""
+        """Return a cell's exact number, and the unit after it in lower case, or `""`."""
         text = self.text(row, column)
         try:
             number, unit = read_number(text, self.marks)
@@ -74,7 +74,7 @@ class Table:
         return Decimal(number), unit
 
     def number(self, row: Row, column: str) -> Decimal:
-        """A cell's exact number, which is finite and has no unit."""
+        """Return a cell's exact number, which is finite and has no unit."""
         number, unit = self.quantity(row, column)
         if unit:
             raise self.error(row, column, f"{quoted(row.cells[column])} is not a number")
@@ -99,7 +99,7 @@ def read_table(
 
 
 def read_content(path: str | os.PathLike[str], encoding: str | None) -> str | bytes:
-    """A file's text, or its bytes if it is a workbook."""
+    """Return a file's text, or its bytes if it is a workbook."""
     data = read_bytes(path)
     return data if is_workbook(data) else decode(data, path, encoding)
 
@@ -113,7 +113,7 @@ def parse_table(
     numeric: Sequence[str] = (),
     max_rows: int = MAX_ROWS,
 ) -> Table:
-    """`read_table` for what `read_content` has already read from `source`."""
+    """Do as `read_table` does, with what `read_content` has already read from `source`."""
 
     def missing(titles: Sequence[str]) -> list[str]:
         keys = set(map(title_key, titles))
@@ -137,7 +137,7 @@ def parse_table(
 def find_header(
     content: str | bytes, source: str, lacks: Callable[[Sequence[str]], int]
 ) -> Header | None:
-    """The first row whose titles lack nothing, or else the nearest. `None` for an empty file."""
+    """Find the first row whose titles lack nothing, or else the nearest, or None if it is empty."""
     if isinstance(content, str):
         headers = text_headers(content, source)
     else:
@@ -169,7 +169,7 @@ def _warn_of_other_sheets(
 def table_under(
     header: Header, columns: Mapping[str, int], numeric: Sequence[str], max_rows: int = MAX_ROWS
 ) -> Table:
-    """The rows below a header, with the cell at each of these indexes under its name."""
+    """Return the rows below a header, with the cell at each of these indexes under its name."""
     # Twice over, since some programs leave an empty line after each row.
     if header.lines > (most := 2 * max(max_rows, SHEET_ROWS)):
         raise BondworkError(
@@ -211,7 +211,7 @@ def _filled_rows(header: Header, max_rows: int) -> Rows:
 
 
 def cell_text(cell: str, numeric: bool) -> str:
-    """A cell as a row keeps it."""
+    """Return a cell as a row keeps it."""
     if numeric and isinstance(cell, Number) and re.fullmatch(r"\d+\.\d{3}", cell):
         # This point is never a thousands mark, whatever the file's text cells do.
         return f"{cell}0"
@@ -219,14 +219,14 @@ def cell_text(cell: str, numeric: bool) -> str:
 
 
 def listed(titles: Iterable[str]) -> str:
-    """A header's titles, for a message."""
+    """List a header's titles, for a message."""
     filled = [title for title in map(tidy, titles) if title]
     rest = f" and {len(filled) - _LISTED_TITLES:,} more" if len(filled) > _LISTED_TITLES else ""
     return ", ".join(map(quoted, filled[:_LISTED_TITLES])) + rest
 
 
 def file_marks(rows: Sequence[Row], numeric: Sequence[str], points: bool) -> dict[str, str]:
-    """What the `numeric` columns show of points and commas: see `settled_marks`."""
+    """Find what the `numeric` columns show of points and commas: see `settled_marks`."""
     return settled_marks((row.cells.get(name, "") for row in rows for name in numeric), points)
 
 
@@ -236,7 +236,7 @@ def tidy(text: str) -> str:
 
 
 def match_columns(header: Sequence[str], names: Sequence[str], place: str) -> dict[str, int]:
-    """Where each of `names` stands in `header`, for those that do."""
+    """Say where each of `names` stands in `header`, for those that do."""
     wanted = {title_key(name): name for name in names}
     columns: dict[str, int] = {}
     for index, title in enumerate(header):
@@ -250,5 +250,5 @@ def match_columns(header: Sequence[str], names: Sequence[str], place: str) -> di
 
 
 def title_key(title: str) -> str:
-    """What is left of a title without its case, spaces and punctuation."""
+    """Return what is left of a title without its case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", title).casefold()

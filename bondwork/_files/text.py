@@ -1,4 +1,4 @@
-"""Text as people save it."""
+"""Read text as people save it."""
 
 import codecs
 import gzip
@@ -44,7 +44,7 @@ def read_text(
 
 
 def read_bytes(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> bytes:
-    """A file's content, unpacked if it is gzipped. The limit holds before and after that."""
+    """Read a file, and unpack it if it is gzipped. The limit holds before and after that."""
     data = read_limited(Path(path), max_bytes)
     if not data.startswith(_GZIP):
         return data
@@ -59,7 +59,7 @@ def read_bytes(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> byte
 
 
 def decode(data: bytes, path: object, encoding: str | None = None) -> str:
-    """The text, with every line ending as `\\n` and no byte-order mark.
+    """Return the text, with every line ending as `\\n` and no byte-order mark.
 
     A byte-order mark decides the encoding, and then `encoding`. With neither, UTF-8 and UTF-16
     are recognised, Western European text is read as Windows-1252 with a warning, and anything
@@ -123,6 +123,6 @@ def _place(path: object, before: str) -> str:
 
 
 def place_in(text: str, index: int, path: object) -> str:
-    """The file, line and character of `text[index]`."""
+    """Name the file, line and character of `text[index]`."""
     line, character = text.count("\n", 0, index) + 1, index - text.rfind("\n", 0, index)
     return f"{path}, line {line}, character {character}"

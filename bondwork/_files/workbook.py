@@ -1,4 +1,4 @@
-"""Tables in an .xlsx workbook, which needs the extra `xlsx`."""
+"""Read tables in an .xlsx workbook, which needs the extra `xlsx`."""
 
 import logging
 import warnings
@@ -23,7 +23,7 @@ def is_workbook(data: bytes) -> bool:
 
 
 def workbook_headers(data: bytes, path: str) -> Iterator[Header]:
-    """The first rows of each sheet that is not hidden."""
+    """Yield the first rows of each sheet that is not hidden."""
     try:
         from openpyxl import load_workbook
     except ModuleNotFoundError:
@@ -80,7 +80,7 @@ def _rows(sheet: Any, source: str, first: int, width: int) -> Rows:
 
 
 def _text(value: object) -> str:
-    """A cell's value whatever its format, so that nothing is lost to rounding for display."""
+    """Give a cell's value whatever its format, so that nothing is lost to rounding for display."""
     if value is None:
         return ""
     if isinstance(value, bool):

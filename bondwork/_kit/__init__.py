@@ -1,1 +1,1 @@
-"""The test kit behind `bondwork.testing`: running parties, or an escrow played step by step."""
+"""The kit behind `bondwork.testing` runs parties, or plays an escrow step by step."""

@@ -1,4 +1,4 @@
-"""A local chain under a test's control: unlocked accounts, snapshots and a clock that it can move.
+"""A test controls this local chain: its unlocked accounts, its snapshots and its clock.
 
 It speaks JSON-RPC over one open connection, since the long runs make hundreds of thousands of
 requests, and Brownie and web3.py spend longer on each than the node does.
@@ -14,17 +14,17 @@ from urllib.parse import urlsplit
 from eth_utils.address import to_checksum_address
 
 from bondwork._chain.following.follower import parse_log
-from bondwork._chain.node import RpcError, to_hex, unhex
+from bondwork._chain.node import Node, RpcError, tag_of, to_hex, unhex
 from bondwork._protocol.events import Log
 
 GAS_LIMIT = 16_000_000
-"""Of every transaction, so that whatever passes here fits under Ethereum's cap of 2^24."""
+"""Every transaction has it, so that whatever passes here fits under Ethereum's cap of 2^24."""
 
 
 class Receipt(NamedTuple):
     gas: int
     logs: list[tuple[str, Log]]
-    """Each with the address, in lower case, of the contract that emitted it."""
+    """Each has the address, in lower case, of the contract that emitted it."""
     created: str
 
 
@@ -35,7 +35,9 @@ class Reverted(Exception):
 
 
 class DevChain:
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, node: Node | None = None) -> None:
+        """With a `node` at the same URL, neither reads a state older than the last write."""
+        self._node = node
         self.url, parts = url, urlsplit(url)
         connection = HTTPSConnection if parts.scheme == "https" else HTTPConnection
         self._connection, self._path = connection(parts.netloc, timeout=300), parts.path or "/"
@@ -71,10 +73,12 @@ class DevChain:
             self.request("evm_mine")
         while (receipt := self.request("eth_getTransactionReceipt", sent)) is None:
             self.request("evm_mine")
+        if self._node:
+            self._node.last_write.note(int(receipt["blockNumber"], 16))
         if not int(receipt["status"], 16):
             # A receipt gives no reason. State and time are as they were, so a call finds it.
             try:
-                self.request("eth_call", call, "latest")
+                self._read("eth_call", call)
             except RpcError as error:
                 raise Reverted(error.revert_data) from None
             raise RuntimeError("a transaction failed that succeeds as a call: is the clock moving?")
@@ -84,20 +88,20 @@ class DevChain:
 
     def call(self, to: str, data: bytes, sender: str | None = None) -> bytes:
         call = {"from": sender or self.accounts[0], "to": to, "data": to_hex(data)}
-        return unhex(self.request("eth_call", call, "latest"))
+        return unhex(self._read("eth_call", call))
 
     def coins(self, account: str) -> int:
-        return int(self.request("eth_getBalance", account, "latest"), 16)
+        return int(self._read("eth_getBalance", account), 16)
 
     def now(self) -> int:
-        """The last block's timestamp. If the clock stands still, the next block has it too."""
+        """Return the last block's timestamp. If the clock stands still, the next has it too."""
         return int(self.request("eth_getBlockByNumber", "latest", False)["timestamp"], 16)
 
     def warp(self, timestamp: int) -> None:
         self.request("evm_mine", timestamp)
 
     def mine_unasked(self, on: bool) -> None:
-        """For transactions that do not go through `send`. Ganache always does."""
+        """This is for transactions that do not go through `send`. Ganache always does."""
         if self.is_anvil:
             self.request("evm_setAutomine", on)
 
@@ -113,6 +117,12 @@ class DevChain:
             yield
         finally:
             self.request("evm_revert", snapshot)
+
+    def _read(self, method: str, subject: object) -> Any:
+        def read(block: int | str) -> Any:
+            return self.request(method, subject, tag_of(block))
+
+        return self._node.up_to_date(read) if self._node else read("latest")
 
     def _post(self, body: bytes) -> Any:
         try:

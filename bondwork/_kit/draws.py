@@ -1,4 +1,4 @@
-"""The escrow's draw, worked out ahead by one who knows both the secrets and the salt. No I/O."""
+"""Work out the escrow's draw ahead, as one can who knows both the secrets and the salt."""
 
 from collections.abc import Collection, Sequence
 from math import prod
@@ -16,11 +16,11 @@ RELEASE_TYPE = (
 )
 _TYPES = ["bytes32", "(address,address,address)", RELEASE_TYPE]
 _SALT_AT = 5 * 32
-"""In the encoding: after the domain, the three parties and the release's offset."""
+"""In the encoding, the salt follows the domain, the three parties and the release's offset."""
 _LEAST_CHANCE = 1e-5
 
 _Intervals = list[dict[int, range]]
-"""For each lot, the points that draw each of its claims, by the claim's position."""
+"""Each lot has the points that draw each of its claims, by the claim's position."""
 
 
 def release_id(domain: bytes, parties: Parties, release: Release) -> bytes:
@@ -28,12 +28,12 @@ def release_id(domain: bytes, parties: Parties, release: Release) -> bytes:
 
 
 def chance(cost: int, wage: int, deposit: int) -> int:
-    """The audit probability, out of `CERTAIN`, rounded up."""
+    """Return the audit probability, out of `CERTAIN`, rounded up."""
     return -(-cost * CERTAIN // (wage + deposit))
 
 
 def draw(name: bytes, release: Release, secrets: Sequence[bytes]) -> set[int]:
-    """The positions of the claims that are drawn from the release whose id is `name`."""
+    """Return the positions of the claims that are drawn from the release whose id is `name`."""
     return _drawn(name, _intervals(release), secrets)
 
 
@@ -45,7 +45,7 @@ def find_salt(
     drawn: Collection[int],
     random: Random,
 ) -> bytes:
-    """A salt under which exactly the positions in `drawn` are drawn."""
+    """Find a salt under which exactly the positions in `drawn` are drawn."""
     wanted, intervals = set(drawn), _intervals(release)
     if any(len(wanted & lot.keys()) > 1 for lot in intervals):
         raise ValueError("a draw picks at most one task of a lot")
@@ -82,7 +82,7 @@ def _drawn(name: bytes, intervals: _Intervals, secrets: Sequence[bytes]) -> set[
 
 
 def _chance_of(wanted: set[int], lot: dict[int, range]) -> float:
-    """That the lot's draw picks the one of its claims that is wanted, or none if none is."""
+    """Give the chance that the lot's draw picks its wanted claim, or none if none is wanted."""
     for position in wanted & lot.keys():
         return (min(lot[position].stop, CERTAIN) - lot[position].start) / CERTAIN
     return 1 - max((points.stop for points in lot.values()), default=0) / CERTAIN

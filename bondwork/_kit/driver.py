@@ -1,4 +1,4 @@
-"""Plays every party of an escrow on a `DevChain`, one call of the contract at a time.
+"""Play every party of an escrow on a `DevChain`, one call of the contract at a time.
 
 Knowing both the client's secrets and the server's salt, it can choose how a draw falls.
 """
@@ -29,7 +29,7 @@ HOUR = 3600
 _E = TypeVar("_E")
 
 Pick = tuple[Submitted, Sequence[int]]
-"""A batch, and the indices of some of its tasks."""
+"""A pick is a batch, and the indices of some of its tasks."""
 
 
 class Refused(Exception):
@@ -41,7 +41,7 @@ class Refused(Exception):
 
 
 class Offer(NamedTuple):
-    """What a server passes to `release`."""
+    """A server passes this to `release`."""
 
     picks: Sequence[Pick]
     results: Sequence[Result]
@@ -53,7 +53,7 @@ class Offer(NamedTuple):
         return parties.client, parties.auditor, selections, self.results, self.deposits, self.salt
 
     def release(self) -> Release:
-        """What the escrow should make of it."""
+        """Return what the escrow should make of it."""
         tasks = [batch.tasks[i] for batch, indices in self.picks for i in indices]
         rows = list(zip(task_ids(self.picks), tasks, self.results, strict=True))
         seals = {result.lot: task.seal for _, task, result in reversed(rows)}
@@ -76,7 +76,7 @@ def task_ids(picks: Iterable[Pick]) -> list[bytes]:
 
 
 def right_output(task: bytes) -> bytes:
-    """Stands for the hash of what the task with this id computes."""
+    """This stands for the hash of what the task with this id computes."""
     return keccak(b"output" + task)
 
 
@@ -87,9 +87,9 @@ class Driver:
         self.random = Random(seed)
         self.domain: bytes = self.view("DOMAIN")
         self.secrets: dict[bytes, bytes] = {}
-        """By seal."""
+        """The keys are seals."""
         self.gas: list[int] = []
-        """Of each transaction that succeeded."""
+        """Each transaction that succeeded has an entry."""
 
     def send(self, sender: str, function: str, *args: object, value: int = 0) -> list[Event]:
         return self.send_data(sender, ESCROW.encode_call(function, *args), value)
@@ -133,7 +133,7 @@ class Driver:
         deposits: Sequence[int],
         cheats: Collection[int] = (),
     ) -> Offer:
-        """An offer that commits to the right outputs, except at the positions in `cheats`."""
+        """Make an offer that commits to the right outputs, but at the positions in `cheats`."""
         results = [
             Result(structs.commitment(task, task if i in cheats else right_output(task)), *rest)
             for i, (task, *rest) in enumerate(zip(task_ids(picks), wages, lots, strict=True))
@@ -141,7 +141,7 @@ class Driver:
         return Offer(picks, results, deposits, self.random.randbytes(32))
 
     def steer(self, offer: Offer, drawn: Collection[int]) -> Offer:
-        """The offer with a salt under which exactly the positions in `drawn` are drawn."""
+        """Return the offer with a salt under which exactly the positions in `drawn` are drawn."""
         release = offer.release()
         secrets = self.secrets_of(release)
         salt = find_salt(self.domain, self.parties, release, secrets, drawn, self.random)

@@ -1,4 +1,4 @@
-"""Faults for running parties. Each is injected from outside, so the parties' code is as shipped."""
+"""These faults are injected into running parties from outside, so their code is as shipped."""
 
 import json
 from collections.abc import AsyncIterator, Callable, Collection
@@ -21,7 +21,7 @@ _MAX_REQUEST = 1 << 24
 
 
 def silencing(node: str, silent: Collection[str]) -> web.Application:
-    """Passes JSON-RPC on to `node`, but lets no address in `silent` prepare a transaction.
+    """Pass JSON-RPC on to `node`, but let no address in `silent` prepare a transaction.
 
     A party asks what a transaction will cost before it signs one, so none is left over for later.
     """
@@ -49,18 +49,18 @@ def silencing(node: str, silent: Collection[str]) -> web.Application:
 
 
 class Traffic:
-    """Watches the requests to servers and auditors, and drops those that would carry an output."""
+    """It watches requests to servers and auditors, and drops those that would carry an output."""
 
     def __init__(self) -> None:
         self.withholding: dict[str, bool] = {}
-        """The parties that give clients no output, and whether each ignores the auditor too."""
+        """These parties give clients no output. The value says if each ignores the auditor too."""
         self.withheld = 0
-        """How often a client has asked in vain."""
+        """A client has asked in vain so often."""
         self.delivered: set[bytes] = set()
-        """The tasks whose input a party has accepted."""
+        """These are the tasks whose input a party has accepted."""
 
     def at(self, address: str) -> Middleware:
-        """For the routes of the party with this address."""
+        """Return the middleware for the routes of the party with this address."""
 
         @web.middleware
         async def watch(request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -79,7 +79,7 @@ class Traffic:
 
 
 class SteeredEscrow(Escrow):
-    """A server's view of the escrow, which swaps the salt of each release to decide its draw.
+    """This view of the escrow swaps the salt of each of a server's releases, to decide its draw.
 
     With `drawn`, the release's first task is drawn and no other; without, none is.
     """

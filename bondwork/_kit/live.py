@@ -1,4 +1,4 @@
-"""An escrow with running parties, for a test to send real tasks through and to disturb."""
+"""A test sends real tasks through this escrow's running parties, and disturbs them."""
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack, closing
@@ -35,20 +35,20 @@ _AWAITED = {name for names in get_args(Awaited) for name in get_args(names)}
 
 @dataclass(frozen=True)
 class LocalParty:
-    """A running server or auditor."""
+    """This is a running server or auditor."""
 
     address: str
     url: str
 
 
 class LocalClient(Executor):
-    """An `Executor` that `LocalEscrow.client` made."""
+    """This is an `Executor` that `LocalEscrow.client` made."""
 
     address: str
 
 
 class LocalEscrow(Onlooker):
-    """A new escrow with an honest auditor. Made by the fixture, not by hand.
+    """This is a new escrow with an honest auditor. The fixture makes it.
 
     Amounts are wei, or text such as `"1 ether"`.
     """
@@ -60,7 +60,7 @@ class LocalEscrow(Onlooker):
         self._traffic, self._aborted = Traffic(), False
         self._hosted: dict[str, Hosted] = {}
         self._clients: dict[str, tuple[LocalClient, Path]] = {}
-        """Each with its database."""
+        """Each comes with its database."""
         self._node = Node(stack.enter_context(listening(silencing(self.rpc, self._silent))))
         self._seen = Escrow(self._node, self.address)
         wallet, settings = self._wallet(0), Settings.only(**_prices(AUDITOR_TARIFF))
@@ -108,7 +108,7 @@ class LocalEscrow(Onlooker):
         balance: int | str = "100 ether",
         **settings: Any,
     ) -> LocalClient:
-        """A client with a new key. `settings` are further arguments of `bondwork.Executor`."""
+        """Start a client with a new key. `settings` are more arguments of `bondwork.Executor`."""
         state_dir = Path(settings.pop("state_dir", None) or self._market.state_dir).expanduser()
         wallet = self._wallet(parse_amount(str(balance)), state_dir)
         # An empty file of settings keeps the tester's own out.
@@ -185,7 +185,7 @@ class LocalEscrow(Onlooker):
             clock.sleep(0.05)
 
     def _wallet(self, balance: int, state_dir: Path | None = None) -> Wallet:
-        """A new key that reaches the node by the way that `silence` can close."""
+        """Make a new key that reaches the node by the way that `silence` can close."""
         funded = self._market.wallet(balance)
         return Wallet(self._node, funded.account, funded.pace, state_dir or self._market.state_dir)
 
@@ -223,5 +223,5 @@ class LocalEscrow(Onlooker):
 
 
 def _prices(usual: Tariff) -> dict[str, object]:
-    """Spelt out, since a party assumes no price for a token."""
+    """Spell them out, since a party assumes no price for a token."""
     return {"base_price": usual.base_price, "fuel_price": usual.fuel_price}

@@ -1,4 +1,4 @@
-"""What both kinds of test escrow offer for looking at the chain."""
+"""Both kinds of test escrow offer these ways to look at the chain."""
 
 from typing import Literal
 
@@ -6,7 +6,7 @@ from web3 import HTTPProvider, Web3
 from web3.contract import Contract
 
 from bondwork._base.forks import cached_property
-from bondwork._base.urls import session_for
+from bondwork._base.sessions import session_for
 from bondwork._chain.escrow import Escrow
 from bondwork._chain.following.follower import read_events
 from bondwork._protocol.abi import ESCROW
@@ -14,31 +14,31 @@ from bondwork._protocol.events import Outcome
 from bondwork._protocol.ledger import Entry, Ledger
 
 State = Literal["submitted", "released", "in_audit"] | Outcome
-"""The step that a task is at, or how it ended."""
+"""A state is the step that a task is at, or how it ended."""
 
 
 class Onlooker:
     def __init__(self, escrow: Escrow) -> None:
         self._escrow = escrow
         self.rpc: str = escrow.node.url
-        """The node's URL."""
+        """This is the node's URL."""
         self.address: str = escrow.address
-        """The escrow's address."""
+        """This is the escrow's address."""
         self.token: str | None = escrow.asset.token
-        """The address of the token that the escrow holds, or None for the native coin."""
+        """The escrow holds the token at this address, or the native coin if it is None."""
 
     def balance(self, address: str) -> int:
-        """What `address` has free in the escrow."""
+        """Return what `address` has free in the escrow."""
         return self._escrow.balance(address)
 
     @cached_property
     def contract(self) -> Contract:
-        """The escrow as a contract of web3.py, for its views, its events and your own calls."""
+        """This is the escrow as a contract of web3.py, for its views, events and your own calls."""
         web3 = Web3(HTTPProvider(self.rpc, session=session_for(self.rpc)))
         return web3.eth.contract(Web3.to_checksum_address(self.address), abi=ESCROW.abi)
 
     def _read(self) -> tuple[Ledger, dict[bytes, list[State]]]:
-        """What is open now, and for each task every state that it has been in, in order."""
+        """Return what is open, and for each task every state that it has been in, in order."""
         ledger = Ledger()
         ended = [end for _, event in read_events(self._escrow) for end in ledger.apply(event)]
         states = {end.entry.id: [*_steps(end.entry), end.outcome] for end in ended}

@@ -1,4 +1,4 @@
-"""An escrow on which a test plays client, server and auditor itself, one step at a time."""
+"""On this escrow a test plays client, server and auditor itself, one step at a time."""
 
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, closing
@@ -23,7 +23,7 @@ from bondwork._protocol.ledger import Entry, Ledger
 
 @dataclass(frozen=True)
 class ScriptedTask:
-    """A task that `ScriptedEscrow.submit` put on the chain."""
+    """This is a task that `ScriptedEscrow.submit` put on the chain."""
 
     id: bytes
     cost: int
@@ -32,7 +32,7 @@ class ScriptedTask:
 
 
 class Gains(NamedTuple):
-    """How much more each party has free in the escrow than it had at the start."""
+    """Each party has so much more free in the escrow than it had at the start."""
 
     client: int
     server: int
@@ -40,7 +40,7 @@ class Gains(NamedTuple):
 
 
 Which = bool | ScriptedTask | Iterable[ScriptedTask]
-"""Some of a release's tasks. True is all of them, and False is none."""
+"""It picks some of a release's tasks. True is all of them, and False is none."""
 
 
 class ScriptedEscrow(Onlooker):
@@ -64,7 +64,7 @@ class ScriptedEscrow(Onlooker):
         if len(node.request("eth_accounts")) < 3:
             raise BondworkError(f"the node at {node.name} needs three unlocked accounts")
         with ExitStack() as stack:
-            self._chain = chain = stack.enter_context(closing(DevChain(node.url)))
+            self._chain = chain = stack.enter_context(closing(DevChain(node.url, node)))
             parties = structs.Parties(*chain.accounts[:3])
             self.client: str = parties.client
             self.server: str = parties.server
@@ -164,7 +164,7 @@ class ScriptedEscrow(Onlooker):
         self._pass(self._now() + seconds - 1)
 
     def state(self, task: ScriptedTask) -> State:
-        """`submitted`, `released` or `in_audit`, or how the task ended."""
+        """Return `submitted`, `released` or `in_audit`, or how the task ended."""
         return _last(self._read()[1], task)
 
     def gains(self) -> Gains:
@@ -186,7 +186,7 @@ class ScriptedEscrow(Onlooker):
         self._driver.send(account, "fund", amount, value=0 if self.token else amount)
 
     def _now(self) -> int:
-        """By a new block, since the last one of an idle chain may be old."""
+        """Make a new block to tell the time, since the last one of an idle chain may be old."""
         self._chain.request("evm_mine")
         return self._chain.now()
 

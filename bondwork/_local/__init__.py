@@ -1,1 +1,1 @@
-"""A chain on this machine, and parties on it, for the demo and for tests."""
+"""These modules run a chain on this machine, and parties on it, for the demo and for tests."""

@@ -1,4 +1,4 @@
-"""A runner that skips work, to stand in for a dishonest server's."""
+"""This runner skips work, to stand in for a dishonest server's."""
 
 from collections.abc import Sequence
 from concurrent.futures import Future, InvalidStateError
@@ -10,7 +10,7 @@ from bondwork._work.spec import OK, Code, Limits, Output, Work
 
 
 class CheatingRunner:
-    """Makes up the output of a share `rate` of the tasks, and of the items of bundles.
+    """It makes up the output of a share `rate` of the tasks, and of the items of bundles.
 
     `seed` and the work decide which, so an input is treated alike as a task and as an item.
     """
@@ -19,7 +19,7 @@ class CheatingRunner:
         self._honest, self._rate, self._seed = honest, rate, seed
         self.size = honest.size
         self.skipped: set[bytes] = set()
-        """The digests of the works that it did not run. An item counts as a work of its own."""
+        """It holds the digests of the works that were not run. An item counts as a work."""
 
     def submit(self, work: Work) -> Future[Output]:
         if (fake := self._fake(work)) is None:

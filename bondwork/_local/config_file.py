@@ -1,4 +1,4 @@
-"""The lines that `bondwork up` keeps at the top of bondwork.toml. No I/O.
+"""`bondwork up` keeps these lines at the top of bondwork.toml.
 
 They stand between two marks, the first of which has their checksum. A user may add settings below
 them. A file that lacks the marks, or that was edited between them, is the user's own.
@@ -22,7 +22,7 @@ def toml_of(settings: Mapping[str, object]) -> str:
 
 
 def users_part(text: str) -> str | None:
-    """What a user has added below our lines, or None if the whole file is theirs."""
+    """Return what a user has added below our lines, or None if the whole file is theirs."""
     found = _OURS.fullmatch(text + "\n" * (not text.endswith("\n")))
     return found[3] if found and found[1] == _checksum(found[2]) else None
 

@@ -1,4 +1,4 @@
-"""Coins for throwaway keys, from a development node's first unlocked account."""
+"""Give out coins for throwaway keys, from a development node's first unlocked account."""
 
 from collections.abc import Mapping
 
@@ -28,7 +28,9 @@ def give(node: Node, gifts: Mapping[str, int]) -> None:
         for address, amount in gifts.items()
     ]
     give_up = clock.monotonic() + _WAIT_SECONDS
-    while not all(node.request("eth_getTransactionReceipt", transaction) for transaction in sent):
-        if clock.monotonic() > give_up:
-            raise BondworkError(f"the node at {node.name} is not mining")
-        clock.sleep(0.05)
+    for transaction in sent:
+        while not (receipt := node.request("eth_getTransactionReceipt", transaction)):
+            if clock.monotonic() > give_up:
+                raise BondworkError(f"the node at {node.name} is not mining")
+            clock.sleep(0.05)
+        node.last_write.note(int(receipt["blockNumber"], 16))

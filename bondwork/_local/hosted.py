@@ -1,4 +1,4 @@
-"""A server or an auditor on threads of this process, which can be stopped and started again."""
+"""Run a server or an auditor on threads of this process, and stop and start it again."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -48,7 +48,7 @@ class Hosted:
         self.start()
 
     def start(self) -> None:
-        """On a free port at first, and from then on at the same URL."""
+        """Listen on a free port at first, and from then on at the same URL."""
         if self._running:
             return
         service, app = self._service, application(self._service)

@@ -1,5 +1,3 @@
-"""Throwaway keys on disk."""
-
 import json
 import os
 from pathlib import Path
@@ -9,7 +7,7 @@ from eth_account.signers.local import LocalAccount
 
 
 def save_keystore(path: Path, account: LocalAccount) -> None:
-    """With an empty password, in a new file that only its owner can read."""
+    """Save a throwaway key with an empty password, in a new file that only its owner can read."""
     path.parent.mkdir(parents=True, exist_ok=True)
     # Few rounds: with no password to protect, they would only slow every command.
     keystore = Account.encrypt(account.key, "", kdf="pbkdf2", iterations=1024)

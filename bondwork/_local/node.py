@@ -1,4 +1,4 @@
-"""Runs a local node on loopback, and leaves no process behind."""
+"""Run a local node on loopback, and leave no process behind."""
 
 import socket
 import subprocess
@@ -39,7 +39,7 @@ wait
 
 @contextmanager
 def reserved_port(port: int = 0) -> Iterator[int]:
-    """A loopback port that nothing listens on: `port`, or any if that is 0.
+    """Yield a loopback port that nothing listens on: `port`, or any if that is 0.
 
     Meanwhile Linux gives it to nobody who asks for any free port, but a server that names it can
     listen there. Other systems would refuse that server, so on them the port is not held.
@@ -54,12 +54,6 @@ def reserved_port(port: int = 0) -> Iterator[int]:
         if sys.platform != "linux":
             holder.close()
         yield port
-
-
-def free_port(port: int = 0) -> int:
-    """As `reserved_port`, but anyone may take it from now on."""
-    with reserved_port(port) as found:
-        return found
 
 
 @contextmanager
@@ -99,7 +93,7 @@ def _usual_flags(kind: str, port: int) -> list[str]:
 
 
 def _set_up_hardhat(node: Node, block_time: int) -> None:
-    """What it has no flags for."""
+    """Set what it has no flags for."""
     node.request("hardhat_setLoggingEnabled", False)
     if block_time:
         node.request("evm_setAutomine", False)

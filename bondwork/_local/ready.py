@@ -1,4 +1,4 @@
-"""A market that is ready to use: a chain, an escrow, a funded client, servers and an auditor."""
+"""Start a whole market: a chain, an escrow, a funded client, servers and an auditor."""
 
 import atexit
 import os
@@ -36,12 +36,12 @@ OVERRIDING = tuple(
         *("PRIVATE_KEY", "KEYSTORE", "PASSWORD_FILE"),
     )
 )
-"""The variables that would lead a client away from a market's file of settings."""
+"""These variables would lead a client away from a market's file of settings."""
 _DASHBOARD_POLL = 5 * LOCAL_PACE.poll
 
 
 class Parties:
-    """Starts everything, to last until `stack` closes. Keys and state go into `folder`."""
+    """It starts everything, to last until `stack` closes. Keys and state go into `folder`."""
 
     def __init__(self, stack: ExitStack, folder: Path, servers: int, cheat: float, node: str):
         self._folder = folder
@@ -69,7 +69,7 @@ class Parties:
         self.dashboard = stack.enter_context(listening(application(feed, "127.0.0.1")))
 
     def settings(self, beside: Path) -> str:
-        """A client's, for a TOML file in the folder `beside`."""
+        """Write a client's settings, for a TOML file in the folder `beside`."""
         servers = [f"{server.address}@{server.url}" for server in self.servers]
         folder = self._folder.relative_to(beside)
         return toml_of(
@@ -91,28 +91,28 @@ class Parties:
 
 
 class LocalMarket:
-    """What `bondwork.local()` has started. It lasts until `close`, or the end of its `with`."""
+    """`bondwork.local()` has started this. It lasts until `close`, or the end of its `with`."""
 
     def __init__(self, parties: Parties, config: Path, stack: ExitStack) -> None:
         self.rpc: str = parties.market.node.url
-        """The node's URL."""
+        """This is the node's URL."""
         self.escrow: str = parties.market.escrow.address
-        """The escrow's address."""
+        """This is the escrow's address."""
         self.client: str = parties.client
-        """The client's address."""
+        """This is the client's address."""
         self.servers: list[str] = [server.url for server in parties.servers]
-        """The servers' URLs."""
+        """These are the servers' URLs."""
         self.auditor: str = parties.auditor.url
-        """The auditor's URL."""
+        """This is the auditor's URL."""
         self.dashboard: str = parties.dashboard
-        """The dashboard's URL."""
+        """This is the dashboard's URL."""
         self.config: Path = config
-        """The client's settings, as a file for `--config`."""
+        """This file for `--config` has the client's settings."""
         self._stack: ExitStack | None = stack
         atexit.register(self.close)
 
     def executor(self, **settings: Any) -> Executor:
-        """A client of this market. `settings` are arguments of `bondwork.Executor`."""
+        """Open a client of this market. `settings` are arguments of `bondwork.Executor`."""
         if self._stack is None:
             raise BondworkError("the local market is closed")
         return self._stack.enter_context(Executor(**{"config": self.config, **settings}))

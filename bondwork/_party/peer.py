@@ -1,4 +1,4 @@
-"""Asks a server or an auditor, and trusts nothing about its answer."""
+"""Ask a server or an auditor, and trust nothing about its answer."""
 
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -44,7 +44,7 @@ class Peer:
         self._staging = threading.Lock()
 
     def offer(self) -> Offer:
-        """The peer's offer, once it is seen to be the party that was meant, on this escrow."""
+        """Return the peer's offer, once it is seen to be the party meant, on this escrow."""
         body = self._connection.ask(messages.OFFER, None, messages.MAX_SMALL_BODY)
         try:
             offer = Offer.decode(body or b"")
@@ -77,7 +77,7 @@ class Peer:
                 raise
 
     def pack(self, works: Iterable[tuple[bytes, AnyWork]]) -> dict[bytes, AnyWork]:
-        """As many of `works` as one upload should hold. No more than that are taken from it."""
+        """Take as many of `works` as one upload should hold, and no more."""
         packed: dict[bytes, AnyWork] = {}
         programs, size = set(), 0
         for task, work in islice(works, messages.MAX_TASKS):
@@ -124,31 +124,31 @@ class Peer:
         return answers
 
     def download(self, tasks: Sequence[bytes]) -> dict[bytes, bytes]:
-        """Some or all of the outputs, unchecked."""
+        """Return some or all of the outputs, unchecked."""
         found = self._ask(messages.OUTPUTS, _some(tasks), messages.Outputs)
         return _among(tasks, found.outputs if found else {})
 
     def states(self, tasks: Sequence[bytes]) -> dict[bytes, messages.State] | None:
-        """How far it is with some of the tasks, or None if it is too old to say."""
+        """Ask how far it is with some of the tasks. None means that it is too old to say."""
         with suppress(_NoRoute):
             found = self._ask(messages.STATES, _some(tasks), messages.States)
             return _among(tasks, found.states if found else {})
         return None
 
     def cancel(self, tasks: Sequence[bytes]) -> set[bytes]:
-        """Those that the server says it will refund."""
+        """Return those that the server says it will refund."""
         with suppress(_NoRoute):
             if found := self._ask(messages.CANCEL, _some(tasks), messages.Tasks):
                 return set(found.tasks).intersection(tasks)
         return set()
 
     def items(self, task: bytes, first: int) -> bytes:
-        """Some of a bundle's packed outputs from item `first` on, unchecked."""
+        """Return some of a bundle's packed outputs from item `first` on, unchecked."""
         page = self._ask(messages.ITEMS, messages.FromItem(task, first), messages.Page)
         return page.data if page and page.first == first else b""
 
     def audit(self, evidence: messages.Evidence) -> messages.Needs | None:
-        """None from an auditor that does not see the audit as open."""
+        """The answer is None from an auditor that does not see the audit as open."""
         return self._ask(messages.AUDIT, evidence, messages.Needs)
 
     def report(self, task: bytes) -> Report | None:

@@ -1,4 +1,4 @@
-"""Pauses that double with each failure."""
+"""The pause before a retry doubles with each failure."""
 
 from collections.abc import Hashable
 from typing import Generic, TypeVar
@@ -21,7 +21,7 @@ class Retries(Generic[Key]):
         return key not in self._failures or clock.monotonic() >= self._failures[key][1]
 
     def failed(self, key: Key) -> int:
-        """Returns how many times in a row `key` has failed."""
+        """Return how many times in a row `key` has failed."""
         now = clock.monotonic()
         count = self._failures.pop(key, (0, now))[0] + 1
         pause = min(self._first * 2 ** min(count - 1, 30), self._longest)

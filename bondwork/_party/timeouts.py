@@ -1,4 +1,4 @@
-"""Which timeouts a key has a stake in, and when each falls due. No I/O."""
+"""Work out which timeouts a key has a stake in, and when each falls due."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -39,14 +39,14 @@ def refund(escrow: Escrow, entries: list[Entry]) -> Call:
 
 
 def deadlines(ledger: Ledger) -> Iterator[int]:
-    """Of everything that is open, whoever has a stake in it."""
+    """Cover everything that is open, whoever has a stake in it."""
     yield from (entry.batch.terms.release_by for entry in ledger.pending.values())
     yield from (released.reveal_by for released in ledger.releases.values())
     yield from (opened.verdict_by for opened in ledger.audits.values())
 
 
 def timeouts(ledger: Ledger, account: str) -> Iterator[Timeout]:
-    """Those that free money of `account`, due or not."""
+    """Return those that free money of `account`, due or not."""
     for entries in by_batch(e for e in ledger.pending.values() if e.parties.client == account):
         yield Timeout(entries[0].batch.terms.release_by, entries)
     for released in ledger.releases.values():

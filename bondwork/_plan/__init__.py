@@ -1,1 +1,1 @@
-"""`bondwork plan`: from a task file to an exact plan, and how it compares with others."""
+"""`bondwork plan` makes an exact plan from a task file, and compares it with others."""

@@ -1,4 +1,4 @@
-"""The unit in which a plan is counted: wei, or a small enough part of the user's own unit."""
+"""A plan is counted in wei, or in a small enough part of the user's own unit."""
 
 from collections.abc import Iterable
 from decimal import Context, Decimal
@@ -9,7 +9,7 @@ from bondwork._base.errors import BondworkError
 from bondwork._base.limits import MAX_AMOUNT
 
 _DIGITS = 7
-"""The significant digits that a plan in plain numbers keeps of its smallest cost."""
+"""A plan in plain numbers keeps so many significant digits of its smallest cost."""
 
 _MOST_DECIMALS = 28
 
@@ -18,14 +18,14 @@ _EXACT = Context(prec=400)
 
 
 class Amount(NamedTuple):
-    """Money as it was written. `unit` is `""` for a plain number."""
+    """This is money as it was written. `unit` is `""` for a plain number."""
 
     number: Decimal
     unit: str
 
 
 def checked(number: Decimal, unit: str, zero: bool = False) -> Amount:
-    """An amount that is positive, or may be `zero`, in a unit that we know."""
+    """Return an amount that is positive, or may be `zero`, in a unit that we know."""
     if unit and unit not in UNIT_DECIMALS:
         raise BondworkError(f"{unit!r} is not a unit: use wei, gwei or ether, or a plain number")
     if number < 0 or (number == 0 and not zero):
@@ -34,16 +34,16 @@ def checked(number: Decimal, unit: str, zero: bool = False) -> Amount:
 
 
 class Scale(NamedTuple):
-    """How amounts become the integers that are planned, and how those are shown."""
+    """It says how amounts become the integers that are planned, and how those are shown."""
 
     unit: str
-    """The largest unit that the user named, or `""`."""
+    """This is the largest unit that the user named, or `""`."""
     decimals: int
     """One of that unit is `10**decimals` of the integers."""
 
     @classmethod
     def choose(cls, amounts: Iterable[Amount], least_cost: Decimal) -> "Scale":
-        """Wei if any amount names a unit, or else enough decimals for rounding not to matter."""
+        """Choose wei if any amount names a unit, or else enough decimals to hide rounding."""
         distinct = set(amounts)
         if units := {amount.unit for amount in distinct} - {""}:
             unit = max(units, key=UNIT_DECIMALS.__getitem__)
@@ -54,7 +54,7 @@ class Scale(NamedTuple):
         return cls("", min(max(written, min(wanted, room)), _MOST_DECIMALS))
 
     def count(self, amount: Amount) -> int:
-        """The amount as an integer, exactly."""
+        """Return the amount as an integer, exactly."""
         shift = UNIT_DECIMALS[amount.unit or "wei"] if self.unit else self.decimals
         scaled = amount.number.scaleb(shift, _EXACT)
         if scaled > MAX_AMOUNT:
@@ -67,11 +67,11 @@ class Scale(NamedTuple):
         raise BondworkError(f"is not a whole number of wei{advice}")
 
     def value(self, count: int) -> Decimal:
-        """For programs: wei, or the user's own unit."""
+        """Give it to programs, in wei or in the user's own unit."""
         return Decimal(format_amount(count, 0 if self.unit else self.decimals))
 
     def show(self, count: int) -> str:
-        """For people: every digit, with the unit."""
+        """Show it to people, with every digit and the unit."""
         return f"{format_amount(count, self.decimals)} {self.unit}".rstrip()
 
 

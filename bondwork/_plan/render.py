@@ -1,4 +1,4 @@
-"""A report as a table for people, as JSON for programs, and as CSV for spreadsheets."""
+"""Write a report as a table for people, as JSON for programs, and as CSV for spreadsheets."""
 
 import csv
 import io
@@ -18,7 +18,7 @@ _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
 def as_table(report: Report) -> str:
-    """The tasks, each client's share of the fund, and the comparisons."""
+    """Show the tasks, each client's share of the fund, and the comparisons."""
     scale = report.request.scale
     parts = [
         _task_table(report),
@@ -89,7 +89,7 @@ def _advice(report: Report) -> str:
 
 
 def as_json(report: Report) -> str:
-    """One object, in which every amount is a number with all of its digits."""
+    """Write one object, in which every amount is a number with all of its digits."""
     scale = report.request.scale
 
     def figures(expected: Expected) -> dict[str, object]:
@@ -126,7 +126,7 @@ def _json(value: object) -> str:
 
 
 def as_csv(report: Report) -> str:
-    """One row a task. It is a task file itself."""
+    """Write one row a task, so that the result is a task file itself."""
     rows = [_fields(line, report.request.scale) for line in report.lines]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")

@@ -1,4 +1,4 @@
-"""The plan for a request, beside the plans that one might have made instead."""
+"""Set the plan for a request beside the plans that one might have made instead."""
 
 import math
 from collections import Counter
@@ -16,7 +16,7 @@ from bondwork._plan.taskfile import Request
 
 
 class Line(NamedTuple):
-    """What the plan gives one task. `deposit` is that of its lot."""
+    """The plan gives one task this. `deposit` is that of its lot."""
 
     task: Task
     budget: int
@@ -30,14 +30,14 @@ class Line(NamedTuple):
 
 
 class Expected(NamedTuple):
-    """The expected number of audits under a plan, and their expected cost."""
+    """It holds the expected number of audits under a plan, and their expected cost."""
 
     audits: float
     audit_cost: float
 
 
 class Report:
-    """The plan with lots of up to `max_lot` tasks. The comparisons are made only if asked for."""
+    """Its plan has lots of up to `max_lot` tasks. The comparisons are made only if asked for."""
 
     def __init__(self, request: Request, max_lot: int) -> None:
         self.request, self.max_lot = request, min(max_lot, MAX_TASKS)
@@ -53,7 +53,7 @@ class Report:
 
     @cached_property
     def others(self) -> dict[str, Expected | None]:
-        """What other plans would cost, or `None` where the fund is too small for one."""
+        """Return what other plans would cost, or `None` where the fund is too small for one."""
         tasks, fund, _ = self.request
         plans = {
             "equal": self._planner(1).in_proportion(fund, [1] * len(tasks)),
@@ -65,12 +65,12 @@ class Report:
 
     @cached_property
     def least_fund(self) -> dict[str, int]:
-        """The smallest fund that would do for this `max_lot`, for none and for the largest."""
+        """Find the least fund that would do for this `max_lot`, for none and for the largest."""
         sizes = {"plan": self.max_lot, "without_lots": 1, "with_lots": MAX_TASKS}
         return {name: self._planner(size).least_fund for name, size in sizes.items()}
 
     def saving(self, other: Expected) -> float:
-        """The part of another plan's audit cost that this plan saves; negative if it costs more."""
+        """Return the part of another plan's audit cost that this saves, which may be negative."""
         return 1 - self.expected.audit_cost / other.audit_cost
 
     def _shortage(self) -> str:

@@ -1,5 +1,3 @@
-"""Reading a task file."""
-
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -19,7 +17,7 @@ _COLUMNS = ("client", "task", *_MONEY)
 
 
 class Request(NamedTuple):
-    """Tasks and a fund as integers, with the scale that made them so."""
+    """It holds tasks and a fund as integers, with the scale that made them so."""
 
     tasks: list[Task]
     fund: int

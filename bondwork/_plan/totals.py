@@ -1,4 +1,4 @@
-"""Telling a spreadsheet's row of totals from a task.
+"""Tell a spreadsheet's row of totals from a task.
 
 A name is not enough, since a client may be called Total. Nor is a sum, since one task may cost what
 two others do. It takes both.
@@ -23,7 +23,7 @@ _Money = tuple[int, int, int]
 
 
 def first_total(tasks: Sequence[Task]) -> tuple[int, str] | None:
-    """The index of the first row of totals, and the column of its label."""
+    """Return the index of the first row of totals, and the column of its label."""
     labels = {index: column for index, task in enumerate(tasks) if (column := _label(task))}
     if not labels:
         return None

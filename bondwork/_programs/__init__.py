@@ -1,1 +1,1 @@
-"""From the programs and inputs that a user names to works, and from outputs back to files."""
+"""These modules turn a user's programs and inputs into works, and outputs back into files."""

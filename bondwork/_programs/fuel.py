@@ -1,4 +1,4 @@
-"""The decisions behind `--fuel auto`: which inputs to try, and what limit follows."""
+"""Decide for `--fuel auto` which inputs to try, and what limit follows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ _SHORT = 64
 
 
 def pick_samples(sizes: Sequence[int]) -> list[int]:
-    """The places of the inputs to try: the first, the middle, the last and the largest.
+    """Pick the places of the inputs to try: the first, the middle, the last and the largest.
 
     The ends matter because the inputs of a sweep are often in order of their cost.
     """
@@ -22,7 +22,7 @@ def pick_samples(sizes: Sequence[int]) -> list[int]:
 
 
 def with_margin(used: int, spare: int = 0) -> int:
-    """The limit for tasks whose dearest trial used this much, rounded up to two digits."""
+    """Give the limit for tasks whose dearest trial used this much, rounded up to two digits."""
     wanted = max(MARGIN * used + spare, 1)
     step: int = 10 ** max(len(str(wanted)) - 2, 0)
     return min(-(-wanted // step) * step, MAX_FUEL)
@@ -30,13 +30,13 @@ def with_margin(used: int, spare: int = 0) -> int:
 
 @dataclass
 class Arrivals:
-    """Picks the inputs to try among those that come one at a time."""
+    """It picks the inputs to try among those that come one at a time."""
 
     count: int = 0
     longest: int = 0
 
     def is_worth_trying(self, size: int) -> bool:
-        """The first few, then the 8th, the 16th and so on, and any that is clearly longer."""
+        """Try the first few, then the 8th, the 16th and so on, and any that is clearly longer."""
         number = self.count + 1
         # In a short input, one more digit may mean ten times the work.
         longer = size > (self.longest if size <= _SHORT else self.longest * 5 // 4)

@@ -1,4 +1,4 @@
-"""Turns the files and folders that a program is given into blobs, reading each only once."""
+"""Turn the files and folders that a program is given into blobs, reading each only once."""
 
 import hashlib
 import os
@@ -20,7 +20,7 @@ _RECENT_SECONDS = 2
 def store_all(
     files: Mapping[str, str | os.PathLike[str] | bytes], blobs: BlobFolder
 ) -> dict[str, Blob | None]:
-    """Each file by its path in the sandbox. None stands for an empty folder."""
+    """Return each file by its path in the sandbox. None stands for an empty folder."""
     found: dict[str, Blob | None] = {}
     for name, source in files.items():
         entries: Sequence[tuple[str, bytes | Path | None]]
@@ -49,7 +49,7 @@ def store(path: Path, blobs: BlobFolder) -> Blob:
 
 
 def mark_of(path: Path) -> tuple[int, ...] | None:
-    """What changes whenever the file does, or None if that cannot be told yet."""
+    """Return what changes whenever the file does, or None if that cannot be told yet."""
     found = path.stat()
     if clock.wall() - found.st_ctime < _RECENT_SECONDS:
         return None
@@ -70,7 +70,7 @@ def _remembered_hash(path: Path, mark: tuple[int, ...]) -> Blob:
 
 
 def _listed(name: str, top: Path) -> list[tuple[str, Path | None]]:
-    """The files and empty folders under `top`. Nothing is read until all are known to be fit."""
+    """List the files and empty folders under `top`. None is read until all are known to be fit."""
     found: list[tuple[str, Path | None]] = []
     waiting: list[tuple[str, Path, tuple[str, ...]]] = [(name, top, ())]
     root = os.path.realpath(top)

@@ -1,4 +1,4 @@
-"""The inputs and job files that a client names."""
+"""Read the inputs and job files that a client names."""
 
 import os
 import shlex
@@ -21,7 +21,7 @@ _T = TypeVar("_T")
 
 
 class Line(NamedTuple):
-    """One task as a user describes it. What is None comes from the command line."""
+    """A line is one task as a user describes it. What is None comes from the command line."""
 
     input: Path
     output: Path | None = None
@@ -35,7 +35,7 @@ def read_input(path: Path) -> bytes:
 
 
 def read_job(path: Path, encoding: str | None, defaults: Program | None = None) -> list[Line]:
-    """A table with the columns `program` and `input`. Its paths are relative to the file.
+    """Read a table with the columns `program` and `input`, whose paths are relative to it.
 
     A row's variables and files are added to those of `defaults`, and its arguments replace them.
     Rows that describe a program alike share one `Program`.
@@ -66,7 +66,7 @@ def is_function_name(name: str) -> bool:
 
 
 class _Cells(NamedTuple):
-    """Reads one row, and blames the cell that is at fault."""
+    """It reads one row, and blames the cell that is at fault."""
 
     table: Table
     row: Row
@@ -124,7 +124,7 @@ class _Cells(NamedTuple):
         return files
 
     def _read(self, read: Callable[[str], _T], *columns: str) -> _T | None:
-        """The value under whichever of these names the row uses."""
+        """Return the value under whichever of these names the row uses."""
         filled = [column for column in columns if self.row.cells.get(column)]
         if len(filled) > 1:
             raise self.table.error(self.row, filled[1], f"use either this column or {filled[0]}")

@@ -1,4 +1,4 @@
-"""Writing an output to the disk. The names of its files come from a stranger."""
+"""Write an output to the disk. The names of its files come from a stranger."""
 
 import os
 import shutil
@@ -16,7 +16,7 @@ from bondwork._work.spec import OK, Output
 
 
 def files_folder(path: Path) -> Path:
-    """Where the files go of the output that is written to `path`."""
+    """Return where the files go of the output that is written to `path`."""
     return path.with_name(f"{path.name.removesuffix('.out')}.files")
 
 

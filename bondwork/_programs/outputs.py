@@ -1,4 +1,4 @@
-"""What an output means to its client: success or failure, a value or a traceback."""
+"""Say what an output means to its client: success or failure, a value or a traceback."""
 
 from collections.abc import Collection
 
@@ -16,14 +16,14 @@ _ADVICE = {
 
 
 def succeeded(output: Output, ok_exit: Collection[int] = ()) -> bool:
-    """Whether it exited with 0 or one of `ok_exit`. An exception is a failure with any code."""
+    """Say whether it exited with 0 or one of `ok_exit`. An exception fails with any code."""
     if output.status == spec.OK:
         return True
     return output.status in {f"exit-{code}" for code in ok_exit} and error_of(output) is None
 
 
 def error_of(output: Output) -> str | None:
-    """The traceback of a Python task that raised, with control characters escaped."""
+    """Return the traceback of a Python task that raised, with control characters escaped."""
     kind, _, content = ending.unpack(output.data)
     if kind != ending.ERROR or output.status == spec.OK:
         return None
@@ -31,7 +31,7 @@ def error_of(output: Output) -> str | None:
 
 
 def value_of(status: str, output: bytes, ok_exit: Collection[int] = ()) -> object:
-    """What a Python function returned, or the bytes that any other program wrote.
+    """Return what a Python function returned, or the bytes that any other program wrote.
 
     A task that failed has no value, so that raises BondworkError, with the traceback if any.
     """

@@ -1,4 +1,4 @@
-"""From a program as a user names it to one that is ready to run.
+"""Make a program, as a user names it, ready to run.
 
 A loop may ask for the same program for each of its tasks. Each call looks again at all that may
 have changed, which is cheap, and the costly steps are remembered by what it finds.
@@ -56,7 +56,7 @@ def _other(
     if isinstance(module, str):
         if is_given:
             raise BondworkError(f"the function {module} takes no arguments, variables or files")
-    elif is_given or _is_new(module):
+    elif is_given or needs_version_2(module):
         if len(module) > spec.MAX_MODULE:
             raise BondworkError(f"{title} is larger than the limit of {spec.MAX_MODULE:,} bytes")
         files = given.store_all(program.files, blobs)
@@ -108,9 +108,6 @@ def _once(key: Hashable, blobs: BlobFolder, make: Callable[[], Prepared]) -> Pre
         if len(_remembered) > _REMEMBERED:
             del _remembered[next(iter(_remembered))]
         return found
-
-
-_is_new = lru_cache(maxsize=4)(needs_version_2)
 
 
 def _read_module(path: Path) -> bytes:

@@ -1,4 +1,4 @@
-"""A program that is ready to run: its code, and how its inputs and limits come about."""
+"""A prepared program has its code, and knows how its inputs and limits come about."""
 
 import re
 import threading
@@ -51,7 +51,7 @@ class Prepared:
     _lock: Callable[[], threading.Lock] = field(default_factory=lambda: per_process(threading.Lock))
 
     def encode(self, value: object) -> bytes:
-        """A task's input, from the value that a caller gave."""
+        """Make a task's input, from the value that a caller gave."""
         try:
             if self._is_function:
                 return codec.dumps(value, exact=True, arrays=self._runtime is SCIENTIFIC)
@@ -64,13 +64,13 @@ class Prepared:
         raise BondworkError(f"the input must be bytes or text, not {type(value).__name__}")
 
     def limits(self, sample: Callable[[], Sequence[bytes]]) -> Limits:
-        """The limits for a job. With `auto` fuel, the inputs that `sample` gives are tried here."""
+        """Return a job's limits. With `auto` fuel, the inputs from `sample` are tried here."""
         if not self.is_auto:
             return self._limits
         return self._allowing(max(map(self._measure, sample()), default=0))
 
     def limits_for_next(self, data: bytes) -> Limits:
-        """The limits for one of many tasks that come one at a time. Few of them are tried."""
+        """Return the limits for one of many tasks that come one at a time. Few are tried."""
         if not self.is_auto:
             return self._limits
         with self._lock():

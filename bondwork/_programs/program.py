@@ -1,5 +1,3 @@
-"""A program with all that it is given, as a user describes it."""
-
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -13,19 +11,19 @@ Module = bytes | str | os.PathLike[str] | Callable[[Any], Any]
 
 @dataclass(frozen=True)
 class Program:
-    """A program, with the arguments, variables and files that each of its tasks gets."""
+    """This is a program, with the arguments, variables and files that each of its tasks gets."""
 
     module: Module = field(repr=False)
-    """A WASI module as bytes or a path, a Python function, or the path of a `.py` file."""
+    """It is a WASI module as bytes or a path, a Python function, or the path of a `.py` file."""
     _: KW_ONLY
     args: Sequence[str] = ()
-    """The arguments that follow the program's own name."""
+    """These arguments follow the program's own name."""
     env: Mapping[str, str] = field(default_factory=dict)
-    """The program's environment variables. It sees none of yours."""
+    """These are the program's environment variables. It sees none of yours."""
     files: Mapping[str, str | os.PathLike[str] | bytes] = field(default_factory=dict)
-    """For each NAME, a file, a folder or bytes, which the program sees as `/NAME`."""
+    """Each NAME has a file, a folder or bytes, which the program sees as `/NAME`."""
     input_as: str | None = None
-    """The name of a file that holds the task's input. Without it, the input is on stdin."""
+    """The task's input is in a file of this name. Without one, the input is on stdin."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.module, bytes | str | os.PathLike) and not callable(self.module):
@@ -64,7 +62,7 @@ def _hashable(source: Module) -> str | bytes | None:
 
 
 def file_name(text: str) -> str:
-    """The name of a file in the sandbox, without the `/` or `./` that a user may put round it."""
+    """Return a file's name in the sandbox, without the `/` or `./` that a user may add."""
     parts = [part for part in text.split("/") if part not in ("", ".")]
     if not parts:
         raise BondworkError(f"{text!r} is not a name for a file in the sandbox, such as data.csv")

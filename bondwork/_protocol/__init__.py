@@ -1,1 +1,1 @@
-"""What the parties agree on: structs, events, the ledger, offers, messages and signing. No I/O."""
+"""The parties agree on these structs, events, offers and messages. No module here does I/O."""

@@ -1,4 +1,4 @@
-"""Encodes calls and decodes logs and errors by the ABI that the package ships. No I/O."""
+"""Encode calls, and decode logs and errors, by the ABI that the package ships."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -18,8 +18,6 @@ _address = lru_cache(maxsize=1024)(to_checksum_address)
 
 
 class Artifact:
-    """One compiled contract."""
-
     def __init__(self, name: str) -> None:
         built = json.loads((files(__package__) / "artifacts" / f"{name}.json").read_text())
         self.abi: list[dict[str, Any]] = built["abi"]
@@ -40,14 +38,14 @@ class Artifact:
         return CODEC.decode(_types(self._functions[function]["outputs"]), data)[0]
 
     def decode_log(self, topics: Sequence[bytes], data: bytes) -> tuple[str, list[str], Any]:
-        """The event's name, its indexed addresses and its other values."""
+        """Return the event's name, its indexed addresses and its other values."""
         entry = self._events[topics[0]]
         addresses: list[str] = [_address(bytes(topic[12:])) for topic in topics[1:]]
         plain = [field for field in entry["inputs"] if not field["indexed"]]
         return entry["name"], addresses, CODEC.decode(_types(plain), data)
 
     def describe_error(self, data: bytes) -> str | None:
-        """Such as `InsufficientBalance(balance=1, needed=2)`, if the contract defines the error."""
+        """Give text such as `InsufficientBalance(balance=1, needed=2)` for a known error."""
         try:
             entry = self._errors[data[:4]]
             values = CODEC.decode(_types(entry["inputs"]), data[4:])

@@ -1,4 +1,4 @@
-"""A bundle: many items that the escrow sees as one task. Its hashes are stored formats. No I/O."""
+"""A bundle is many items that the escrow sees as one task. Its hashes are stored formats."""
 
 import json
 import math
@@ -18,7 +18,7 @@ from bondwork._work.spec import Code, Limits, Output, Work
 
 MAX_ITEMS = limits.MAX_ITEMS
 CONFIDENCE = 0.99
-"""How surely a sample finds the share of wrong outputs that a client will not tolerate."""
+"""So surely does a sample find the share of wrong outputs that a client will not tolerate."""
 LENGTH_BYTES = 4
 """In packed items, each follows its length."""
 
@@ -35,11 +35,11 @@ _ITEMS = struct.Struct(">IIQ32s32sQ")
 
 @dataclass(frozen=True)
 class Items:
-    """A bundle's inputs, as its hash covers them. `packed` is the blob that holds them all."""
+    """A bundle's hash covers its inputs like this. `packed` is the blob that holds them all."""
 
     count: int
     sample: int
-    """How many of them an audit runs."""
+    """An audit runs so many of them."""
     largest: int
     root: bytes
     packed: Blob
@@ -63,7 +63,7 @@ class Items:
         return cls(count, sample, largest, root, Blob(*packed))
 
     def check(self, inputs: Iterable[bytes]) -> merkle.Tree:
-        """The tree of `inputs`, if they are these. A server that cannot prove one is slashed."""
+        """Return the tree of `inputs` if they are these. A server must be able to prove each."""
         leaves: list[bytes] = []
         for index, data in enumerate(inputs):
             if index >= self.count or len(data) > self.largest:
@@ -77,7 +77,7 @@ class Items:
 
 @dataclass(frozen=True)
 class Bundle:
-    """One program and one set of limits, for each of many inputs."""
+    """A bundle has one program and one set of limits for all its inputs."""
 
     program: Code = field(repr=False)
     items: Items
@@ -90,22 +90,22 @@ class Bundle:
         return Work(self.program, data, self.limits)
 
     def digest(self) -> bytes:
-        """The 32 bytes that stand for this bundle on the chain."""
+        """Return the 32 bytes that stand for this bundle on the chain."""
         return sha256(_BUNDLE_TAG + self.item(b"").digest() + self.items.encode()).digest()
 
 
 AnyWork: TypeAlias = Work | Bundle
-"""What one task on the chain stands for."""
+"""A task on the chain stands for one of these."""
 
 
 def blobs_of(work: AnyWork) -> tuple[Blob, ...]:
-    """The blobs that a server needs. An auditor needs only the program's."""
+    """Return the blobs that a server needs. An auditor needs only the program's."""
     packed = (work.items.packed,) if isinstance(work, Bundle) else ()
     return tuple(dict.fromkeys((*spec.blobs_of(work.program), *packed)))
 
 
 def sample_size(tolerance: float) -> int:
-    """How many items to run so that a share `tolerance` of wrong ones shows, among any number."""
+    """Say how many items to run so that a share `tolerance` of wrong ones shows, among any."""
     return math.ceil(math.log(1 - CONFIDENCE) / math.log1p(-tolerance))
 
 
@@ -118,7 +118,7 @@ def unpack(data: bytes) -> list[bytes]:
 
 
 def read_items(read: Callable[[int], bytes], largest: int) -> Iterator[bytes]:
-    """The items of a packed stream, none of which may pass `largest` bytes."""
+    """Yield the items of a packed stream, none of which may pass `largest` bytes."""
     while head := read(LENGTH_BYTES):
         size = int.from_bytes(head)
         if len(head) < LENGTH_BYTES or size > largest or len(item := read(size)) < size:
@@ -127,17 +127,17 @@ def read_items(read: Callable[[int], bytes], largest: int) -> Iterator[bytes]:
 
 
 def output_hashes(outputs: Iterable[bytes]) -> bytes:
-    """The hashes of encoded outputs, one after another."""
+    """Return the hashes of encoded outputs, one after another."""
     return b"".join([sha256(output).digest() for output in outputs])
 
 
 def outputs_root(hashes: bytes) -> bytes:
-    """A bundle's output hash. It is no tree: whoever checks it has every item's hash."""
+    """Return a bundle's output hash. It is no tree: whoever checks it has every item's hash."""
     return sha256(_OUTPUTS_TAG + hashes).digest()
 
 
 def are_outputs(outputs: Iterable[bytes], limits: Limits) -> bool:
-    """Whether each could be an item's encoded output. Client and auditor must agree on this."""
+    """Say whether each could be an item's encoded output. Client and auditor must agree on this."""
     most = spec.most_output_bytes(limits)
     try:
         return all(len(output) <= most and Output.decode(output) for output in outputs)
@@ -147,7 +147,7 @@ def are_outputs(outputs: Iterable[bytes], limits: Limits) -> bool:
 
 @dataclass(frozen=True)
 class Report:
-    """What an audit of a bundle found. If there is a `fault`, the verdict is this report's hash."""
+    """It says what a bundle's audit found. With a `fault`, the verdict is this report's hash."""
 
     task: str
     sample: tuple[int, ...]

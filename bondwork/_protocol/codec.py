@@ -1,4 +1,4 @@
-"""eth-abi's codec, without the repeated work that it does at each level of a nested struct.
+"""This codec is eth-abi's, without the work that it repeats at each level of a nested struct.
 
 With the stock one, coding batches and releases takes a sixth of a busy party's time.
 """

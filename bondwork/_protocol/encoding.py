@@ -1,4 +1,4 @@
-"""How offers and messages are written: JSON, with hashes in hex and other bytes in base64."""
+"""Offers and messages are written as JSON, with hashes in hex and other bytes in base64."""
 
 from base64 import b64decode, b64encode
 from collections.abc import Callable
@@ -20,7 +20,7 @@ Message = TypeVar("Message")
 
 
 class Malformed(BondworkError):
-    """A body that does not follow the format."""
+    """A body does not follow the format."""
 
 
 def _bytes_from(read: Callable[[str], bytes], size: int | None = None) -> PlainValidator:
@@ -42,7 +42,7 @@ Data = Annotated[
 Count = Annotated[int, Field(strict=True, ge=0, lt=2**63)]
 Address = Annotated[str, AfterValidator(lambda text: checked_address(text, "an address"))]
 Words = Annotated[str, AfterValidator(lambda text: text[:300])]
-"""A stranger's text, cut short."""
+"""A stranger's text is cut short."""
 
 
 def encode(message: object) -> bytes:

@@ -1,4 +1,4 @@
-"""The escrow's events as frozen values. No I/O."""
+"""The escrow's events are frozen values here."""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
@@ -7,13 +7,13 @@ from bondwork._protocol.abi import ESCROW
 from bondwork._protocol.structs import Audit, Claim, Lot, Parties, Release, Result, Task, Terms
 
 Outcome: TypeAlias = Literal["paid", "matched", "slashed", "void", "lapsed", "refunded"]
-"""How a task ended: unaudited; one of the contract's four ends of an audit; or unreleased."""
+"""A task ends unaudited, in one of the contract's four ends of an audit, or unreleased."""
 
 _AUDIT_OUTCOMES: tuple[Outcome, ...] = ("matched", "slashed", "void", "lapsed")
 
 
 class Log(NamedTuple):
-    """An event as the node gives it. `topics` are joined, 32 bytes each."""
+    """A log is an event as the node gives it. `topics` are joined, 32 bytes each."""
 
     block: int
     position: int

@@ -1,4 +1,4 @@
-"""The escrow's state, rebuilt from its events alone. No I/O.
+"""Rebuild the escrow's state from its events alone.
 
 It holds only what is still open, so it does not grow with history. Fed just the events that name
 one account, it is still exact for that account.
@@ -25,7 +25,7 @@ from bondwork._protocol.events import (
 
 @dataclass(slots=True, eq=False)
 class Entry:
-    """A task on chain. The fields after `index` fill in as it moves."""
+    """An entry is a task on chain. The fields after `index` fill in as it moves."""
 
     id: bytes
     batch: Submitted
@@ -34,7 +34,6 @@ class Entry:
     deposit: int = 0
     audit: AuditOpened | None = None
     released_in: int | None = None
-    """The block of its release."""
 
     @property
     def task(self) -> structs.Task:
@@ -46,7 +45,7 @@ class Entry:
 
     @property
     def wage(self) -> int:
-        """The wage that the release set, whether or not it gets paid."""
+        """Return the wage that the release set, whether or not it gets paid."""
         return self.claim.result.wage if self.claim else 0
 
     @property
@@ -56,7 +55,7 @@ class Entry:
 
 @dataclass(frozen=True, slots=True)
 class Ending:
-    """How a task ended, and what changed hands. `output_hash` is the auditor's, if it answered."""
+    """It says how a task ended and what changed hands. `output_hash` is the auditor's, if any."""
 
     entry: Entry
     outcome: Outcome
@@ -70,27 +69,27 @@ class Ledger:
     def __init__(self) -> None:
         self.tasks: dict[bytes, Entry] = {}
         self.pending: dict[bytes, Entry] = {}
-        """The tasks that are not yet released, oldest first."""
+        """These are the tasks that are not yet released, oldest first."""
         self.releases: dict[bytes, Released] = {}
         self.audits: dict[bytes, AuditOpened] = {}
-        """By task id."""
+        """The keys are task ids."""
         self.free: Counter[str] = Counter()
         self.escrowed: Counter[str] = Counter()
-        """What each client has locked for wages and fees."""
+        """Each client has locked so much for wages and fees."""
         self.staked: Counter[str] = Counter()
-        """What each server has locked in deposits."""
+        """Each server has locked so much in deposits."""
         self.slashed: Counter[str] = Counter()
-        """What each server has lost."""
+        """Each server has lost so much."""
         self.outcomes: Counter[str] = Counter()
-        """How many tasks have ended in each way."""
+        """So many tasks have ended in each way."""
         self.unexplained: Counter[str] = Counter()
-        """The part of each free balance that no event accounts for."""
+        """No event accounts for this part of each free balance."""
         self.skipped = 0
-        """How many events were passed over, since they do not follow from those before them."""
+        """So many events were passed over, since they do not follow from those before them."""
 
     @property
     def is_whole(self) -> bool:
-        """Whether it shows no sign of a missed event."""
+        """Say whether it shows no sign of a missed event."""
         return not self.skipped and not self.unexplained
 
     def can_apply(self, event: Event) -> bool:
@@ -208,7 +207,7 @@ class Ledger:
 
 
 def by_batch(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
-    """The entries of each batch, by rising index: the order in which the escrow takes them."""
+    """Group the entries by batch, by rising index: the order in which the escrow takes them."""
     groups: dict[bytes, list[Entry]] = {}
     for entry in entries:
         groups.setdefault(entry.batch.batch, []).append(entry)
@@ -216,6 +215,6 @@ def by_batch(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
 
 
 def selection(entries: list[Entry]) -> structs.Selection:
-    """The proof for one group of `by_batch`."""
+    """Return the proof for one group of `by_batch`."""
     batch = entries[0].batch
     return structs.select(batch.terms, batch.tasks, [entry.index for entry in entries])

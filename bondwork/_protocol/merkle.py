@@ -1,4 +1,4 @@
-"""A Merkle tree over a bundle's inputs, each bound to its position. No I/O."""
+"""A Merkle tree over a bundle's inputs binds each to its position."""
 
 from collections.abc import Iterable, Sequence
 from hashlib import sha256
@@ -25,7 +25,7 @@ class Tree:
 
 
 def proves(root: bytes, count: int, index: int, data: bytes, proof: Sequence[bytes]) -> bool:
-    """Whether `data` is input `index` of the `count` under `root`."""
+    """Say whether `data` is input `index` of the `count` under `root`."""
     if not 0 <= index < count or any(len(sibling) != 32 for sibling in proof):
         return False
     node, left = leaf(index, data), list(reversed(proof))

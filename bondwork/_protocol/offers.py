@@ -1,4 +1,4 @@
-"""What a server or an auditor publishes: its prices and limits. No I/O.
+"""A server or an auditor publishes its prices and limits as an offer.
 
 The client asks the same questions of an offer before it submits as its owner does on receiving
 a task, so a refusal comes before any money moves.
@@ -29,7 +29,7 @@ _Seconds = Annotated[int, Field(strict=True, ge=0, le=MAX_WINDOW)]
 
 @dataclass(frozen=True)
 class ProgramTerms:
-    """For version 2 works. `max_shared` bounds a program with all its files."""
+    """These hold for works of version 2. `max_shared` bounds a program with all its files."""
 
     max_module: Count
     max_shared: Count
@@ -47,7 +47,7 @@ class BundleTerms:
 
 @dataclass(frozen=True)
 class Tariff:
-    """What a party runs, and for how much. `fuel_price` is for a million units of fuel."""
+    """It says what a party runs, and for how much. `fuel_price` is for a million units of fuel."""
 
     base_price: _Price
     fuel_price: _Price
@@ -69,7 +69,7 @@ class Tariff:
         )
 
     def refusal(self, work: Outline, role: Role, fee: int) -> str | None:
-        """Why the party would not run `work` for `fee`."""
+        """Say why the party would not run `work` for `fee`."""
         if reason := self._program_refusal(work) or self._bundle_refusal(work):
             return reason
         if work.input_size > self.max_input:
@@ -118,14 +118,14 @@ AUDITOR_TARIFF = Tariff(base_price=3 * 10**14, fuel_price=3 * 10**12)
 
 @dataclass(frozen=True)
 class Staking:
-    """On what terms a server risks its fund. Windows are in seconds."""
+    """A server risks its fund on these terms. Windows are in seconds."""
 
     auditors: tuple[Address, ...]
     fund: _Amount
     min_window: _Seconds
     max_window: _Seconds
     max_audit_cost: _Amount | None = None
-    """The dearest audit that it backs, where that is less than the whole fund."""
+    """This is the dearest audit that it backs, where that is less than the whole fund."""
 
     def refusal(self, auditor: str, reveal_window: int, audit_window: int) -> str | None:
         if auditor not in self.auditors:
@@ -140,11 +140,11 @@ class Staking:
 
 @dataclass(frozen=True)
 class Storage:
-    """How many bytes one sender may have a party hold for open tasks."""
+    """One sender may have a party hold so many bytes for open tasks."""
 
     max_size: Count
     keeps_for: _Seconds = 0
-    """How long an auditor keeps the input of a task that is not under audit."""
+    """An auditor keeps the input of a task that is not under audit for so long."""
 
 
 @dataclass(frozen=True)
@@ -157,16 +157,16 @@ class Offer:
     staking: Staking | None = None
     engine: Words = ENGINE
     routes: tuple[Words, ...] = ()
-    """Those that it has beyond the first three."""
+    """It has these beyond the first three."""
     storage: Storage | None = None
     time: Annotated[float, Field(allow_inf_nan=False)] | None = None
-    """Its machine's clock, against which it checks that requests have not expired."""
+    """It checks against this clock of its machine that requests have not expired."""
     unavailable: Words | None = None
-    """Why it takes no new task just now, such as having no coins for gas."""
+    """It says why it takes no new task just now, such as having no coins for gas."""
     servers: tuple[Address, ...] = ()
-    """The only servers that an auditor audits. If it names none, it audits any."""
+    """An auditor audits only these servers, or any if it names none."""
     gas_for: _Amount | None = None
-    """How many more tasks its wallet has the gas to release, or to give verdicts on."""
+    """Its wallet has the gas to release so many more tasks, or to give so many verdicts."""
     version: int = VERSION
 
     def encode(self) -> bytes:
@@ -183,7 +183,7 @@ class Offer:
 
 
 class NewerOffer(BondworkError):
-    """An offer of a version that this release cannot read."""
+    """An offer has a version that this release cannot read."""
 
 
 @dataclass(frozen=True)
@@ -192,7 +192,7 @@ class _Versioned:
 
 
 def audit_refusal(server: Offer, auditor: Offer, work: Outline, audit_cost: int) -> str | None:
-    """Why the auditor could not fairly judge `work`. Its silence would cost the server its wage."""
+    """Say why the auditor could not judge `work`: its silence would cost the server its wage."""
     if server.engine != auditor.engine:
         return f"it runs {auditor.engine}, and the server {server.engine}"
     reason = server_refusal(auditor.servers, server.address)

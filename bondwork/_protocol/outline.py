@@ -1,4 +1,4 @@
-"""All of a work that its price, or its refusal, depends on. No I/O."""
+"""An outline is all of a work that its price, or its refusal, depends on."""
 
 from typing import NamedTuple
 
@@ -13,14 +13,14 @@ class Outline(NamedTuple):
     limits: Limits
     function: str | None
     version: int
-    """Of the work's format."""
+    """This is the version of the work's format."""
     module_size: int
     shared_size: int
-    """Of the program with all its files."""
+    """It counts the program with all its files."""
     input_size: int
-    """For a bundle, that of its largest input."""
+    """For a bundle, it is that of the largest input."""
     items: int = 0
-    """0 for a plain task."""
+    """A plain task has 0."""
     sample: int = 0
     packed_size: int = 0
 
@@ -32,7 +32,7 @@ class Outline(NamedTuple):
 
     @classmethod
     def of_program(cls, program: Code, limits: Limits) -> "Outline":
-        """With an empty input."""
+        """The input is taken to be empty."""
         if isinstance(program, Setup):
             shared = sum(blob.size for blob in spec.blobs_of(program))
             return cls(limits, None, 2, program.module.size, shared, 0)
@@ -50,6 +50,6 @@ class Outline(NamedTuple):
 
     @property
     def bundle_size(self) -> int:
-        """The most that a bundle's inputs, outputs and their hashes can come to."""
+        """Return the most that a bundle's inputs, outputs and their hashes can come to."""
         each = spec.most_output_bytes(self.limits) + LENGTH_BYTES + 32
         return self.packed_size + self.items * each

@@ -1,4 +1,4 @@
-"""Signed, expiring requests. No I/O.
+"""Sign requests, which then expire, and check their signatures.
 
 A signature covers the escrow, the party that is asked, the path, the expiry and the body's hash,
 so it is good for nothing else.
@@ -34,7 +34,7 @@ def key_of(account: LocalAccount) -> PrivateKey:
 def sign(
     account: LocalAccount, domain: bytes, receiver: str, path: str, body: bytes, now: float
 ) -> dict[str, str]:
-    """The headers for a request."""
+    """Return the headers for a request."""
     expires, digest = int(now) + _LIFE_SECONDS, sha256(body).hexdigest()
     signed = Account.sign_message(
         _message(domain, receiver, path, expires, digest), key_of(account)
@@ -48,7 +48,7 @@ def sign(
 
 
 def signer(headers: Mapping[str, str], domain: bytes, receiver: str, path: str, now: float) -> str:
-    """Who sent a request. This needs no body, so a stranger's need not be read."""
+    """Say who sent a request. This needs no body, so a stranger's need not be read."""
     try:
         claimed, expires = headers[_FROM], int(headers[_EXPIRES])
         message = _message(domain, receiver, path, expires, headers[_DIGEST])

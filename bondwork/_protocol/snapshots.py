@@ -1,4 +1,4 @@
-"""A ledger as bytes, so that a start need not replay the events that made it. No I/O."""
+"""Save a ledger as bytes, so that a start need not replay the events that made it."""
 
 from collections import Counter
 from typing import Literal
@@ -18,9 +18,9 @@ class _Snapshot(BaseModel):
     version: Literal[1]
     batches: list[Submitted]
     tasks: list[tuple[int, int, int | None]]
-    """Each open task's place in `batches` and in its batch, and the block of its release."""
+    """Each open task has its place in `batches` and in its batch, and the block of its release."""
     claims: list[tuple[structs.Claim, int]]
-    """Of the released tasks, each with its deposit."""
+    """Each released task has one, with its deposit."""
     releases: list[Released]
     audits: list[AuditOpened]
     counters: dict[str, dict[str, int]]
@@ -45,7 +45,7 @@ def encode(ledger: Ledger) -> bytes:
 
 
 def decode(data: bytes) -> Ledger | None:
-    """None for what is damaged or of another version: the events can always make it again."""
+    """Give None for what is damaged or of another version: the events can make it again."""
     try:
         return _ledger(_Snapshot.model_validate_json(data))
     except (ValidationError, LookupError):

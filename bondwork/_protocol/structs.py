@@ -1,4 +1,4 @@
-"""The escrow's structs and hashes, as `IEscrow.sol` defines them. No I/O."""
+"""These are the escrow's structs and hashes, as `IEscrow.sol` defines them."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -32,7 +32,7 @@ class Task(NamedTuple):
 
     @property
     def lock(self) -> int:
-        """What submitting it takes out of the client's balance."""
+        """Return what submitting it takes out of the client's balance."""
         return self.budget + self.audit_cost
 
 
@@ -110,7 +110,7 @@ def commitment(task: bytes, output_hash: bytes) -> bytes:
 
 
 def select(terms: Terms, tasks: Sequence[Task], indices: Sequence[int]) -> Selection:
-    """Some of a batch's `tasks`, by rising index, with the multiproof that `BatchTree` checks."""
+    """Select some of a batch's `tasks`, by rising index, with the proof that `BatchTree` checks."""
     tree = _tree(tuple(tasks))
     chosen = sorted(indices)
     known = set(chosen)
@@ -133,6 +133,6 @@ def _tree(tasks: tuple[Task, ...]) -> Sequence[bytes]:
 
 
 def _hash(*words: bytes | int | str) -> bytes:
-    """`keccak256(abi.encode(...))` of hashes, numbers and addresses."""
+    """Return `keccak256(abi.encode(...))` of hashes, numbers and addresses."""
     numbers = (int(word, 16) if isinstance(word, str) else word for word in words)
     return keccak(b"".join(n if isinstance(n, bytes) else n.to_bytes(32) for n in numbers))

@@ -1,1 +1,1 @@
-"""Around the simulator: traces to replay, the paper's studies, and their reports and plots."""
+"""These modules read traces to replay, run the paper's studies, and report and plot them."""

@@ -1,4 +1,4 @@
-"""Which columns of a job log hold the arrival, the cost and the client."""
+"""Decide which columns of a job log hold the arrival, the cost and the client."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -40,19 +40,19 @@ class Column(NamedTuple):
     position: int
     title: str
     unit: str = "seconds"
-    """Of a plain number in it, as the last word of its title says."""
+    """A plain number in it has this unit, as the last word of its title says."""
     seconds: float = 1.0
 
 
 class Choice(NamedTuple):
-    """The column of each role, and a sentence on each thing that the user may want otherwise."""
+    """It has each role's column, and a sentence on each thing that the user may want otherwise."""
 
     columns: dict[str, Column]
     notes: list[str]
 
 
 def parse_column(text: str) -> tuple[str, str]:
-    """The value of `--column`."""
+    """Read the value of `--column`."""
     role, _, title = text.partition("=")
     if (role := role.strip().lower()) not in ROLES or not title.strip():
         raise BondworkError(
@@ -63,7 +63,7 @@ def parse_column(text: str) -> tuple[str, str]:
 
 
 def lacking(titles: Sequence[str], named: Mapping[str, str]) -> list[str]:
-    """The roles that must have a column, and have none among these titles."""
+    """Return the roles that must have a column, and have none among these titles."""
     found = _candidates(titles, named)
     return [role for role in ROLES if not found[role] and (role != "client" or role in named)]
 
@@ -116,7 +116,7 @@ def _how_to_name(roles: Sequence[str], named: Mapping[str, str]) -> str:
 
 
 def _candidates(titles: Sequence[str], named: Mapping[str, str]) -> dict[str, list[Column]]:
-    """For each role, the columns that could hold it, the likeliest first."""
+    """List for each role the columns that could hold it, the likeliest first."""
     ranked: dict[str, list[tuple[int, Column]]] = {role: [] for role in ROLES}
     wanted = {role: title_key(tidy(title)) or tidy(title) for role, title in named.items()}
     for position, title in enumerate(map(tidy, titles)):
@@ -136,7 +136,7 @@ def _candidates(titles: Sequence[str], named: Mapping[str, str]) -> dict[str, li
 
 
 def _with_unit(position: int, title: str) -> tuple[Column, str]:
-    """The column, and its title's key without the unit: `Duration (ms)` gives `duration`."""
+    """Return the column, and its title's key without a unit: `Duration (ms)` gives `duration`."""
     words = [word.lower() for word in _WORD.findall(title)]
     if words and (unit := _UNITS.get(words[-1])):
         return Column(position, title, *unit), "".join(words[:-1]).removesuffix("in")

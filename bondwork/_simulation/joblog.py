@@ -1,4 +1,4 @@
-"""The jobs in a table with a header: CSV, a workbook, or the output of Slurm's `sacct`."""
+"""Read the jobs in a table with a header: CSV, a workbook, or the output of Slurm's `sacct`."""
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
@@ -21,11 +21,11 @@ _MINUTES = re.compile(r"([0-5]?\d):([0-5]\d(\.\d{1,9})?)", re.ASCII)
 _SLURM_IDS = ("jobid", "jobidraw")
 _SLURM_TIMES = ("submit", "elapsed", "elapsedraw")
 _JOB_ID = ""
-"""The name of the cell with Slurm's job id. No column that is chosen has an empty title."""
+"""This names the cell with Slurm's job id. No column that is chosen has an empty title."""
 
 
 class Log(NamedTuple):
-    """Each job in the file's order, or `None` if it has no times, and how the file was read."""
+    """It has each job in the file's order (`None` if it has no times), and how it was read."""
 
     jobs: list[Arrival | None]
     columns: dict[str, Column]
@@ -33,7 +33,7 @@ class Log(NamedTuple):
 
 
 def stranger(number: int) -> Hashable:
-    """A client of its own, for a task whose client is unknown: it may share a lot with nobody."""
+    """Make up a client for a task whose own is unknown: it may share a lot with nobody."""
     return ("unknown", number)
 
 
@@ -92,7 +92,7 @@ def _without_steps(rows: list[Row], client: Column | None) -> list[Row]:
 
 
 class _Times:
-    """Reads a table's cells as seconds."""
+    """It reads a table's cells as seconds."""
 
     def __init__(self, table: Table, slurm: bool) -> None:
         self._table, self._slurm = table, slurm
@@ -100,7 +100,7 @@ class _Times:
         self._last_clock = 0.0
 
     def moment(self, row: Row, column: Column) -> float:
-        """A date, or a time since any fixed start. The first row decides which for all."""
+        """Read a date, or a time since any fixed start. The first row decides which for all."""
         text = row.cells[column.title]
         if self._dated is None:
             self._dated = bool(_DATE.match(text))
@@ -124,7 +124,7 @@ class _Times:
         return seconds
 
     def span(self, row: Row, column: Column) -> float:
-        """`h:mm:ss`, or a number in the column's unit."""
+        """Read `h:mm:ss`, or a number in the column's unit."""
         text = row.cells[column.title]
         if ":" not in text:
             return float(self._table.number(row, column.title)) * column.seconds

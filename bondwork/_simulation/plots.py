@@ -1,4 +1,4 @@
-"""A study as a figure of four panels, one for each of the paper's metrics. Needs matplotlib."""
+"""Draw a study with matplotlib, as one panel for each of the paper's four metrics."""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Which differences between policies a simulation has shown, and which may be luck."""
+"""Say which differences between policies a simulation has shown, and which may be luck."""
 
 from collections.abc import Mapping
 from itertools import combinations
@@ -12,13 +12,13 @@ _SAME = 1e-9
 
 class Ranking(NamedTuple):
     order: list[str]
-    """By measured value, the best first."""
+    """The order is by measured value, the best first."""
     undecided: list[tuple[str, str]]
-    """The pairs whose intervals overlap, or that have none."""
+    """The intervals of these pairs overlap, or they have none."""
 
     @property
     def best(self) -> str | None:
-        """The policy that is shown to beat all the others, if one is."""
+        """Return the policy that is shown to beat all the others, if one is."""
         first = self.order[0]
         return None if any(first in pair for pair in self.undecided) else first
 

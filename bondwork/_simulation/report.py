@@ -1,4 +1,4 @@
-"""A simulation's summary as JSON and as a table."""
+"""Write a simulation's summary as JSON and as a table."""
 
 from collections.abc import Mapping
 
@@ -12,7 +12,7 @@ _RANKED = {"mean_delay": "Mean delay, shortest first", "wage_per_budget": "Wage,
 
 
 def as_json(summary: Summary) -> dict[str, object]:
-    """Every figure. One that the run could not measure is null."""
+    """Give every figure. One that the run could not measure is null."""
     found = summary.metrics
     return {
         **{name: found[name].value if found else None for name in METRICS},
@@ -27,7 +27,7 @@ def as_json(summary: Summary) -> dict[str, object]:
 
 
 def as_table(summaries: Mapping[str, Summary], unit: str) -> str:
-    """A column for each policy. Each must have finished a task."""
+    """Make a column for each policy. Each must have finished a task."""
     columns = [_cells(summary, unit) for summary in summaries.values()]
     rows = [(label, *(column[label] for column in columns)) for label in columns[0]]
     return table(("", *summaries), rows, "<" + ">" * len(columns))

@@ -1,4 +1,4 @@
-"""`allocator`'s simulator, which is not among its public names. Only this module imports it."""
+"""`allocator`'s simulator is not among its public names. Only this module imports it."""
 
 from allocator._metrics import METRICS, Estimate, Summary, simulate
 from allocator._simulator import DELAY_PARTS, Terms

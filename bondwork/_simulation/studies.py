@@ -1,4 +1,4 @@
-"""The paper's four studies. Each varies one thing and leaves the rest at the paper's defaults."""
+"""Each of the paper's four studies varies one thing, and leaves the rest at its defaults."""
 
 from dataclasses import asdict
 from typing import NamedTuple
@@ -24,7 +24,7 @@ class Study(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """One policy's summary at each of a study's values. `alpha` is set if the study varies it."""
+    """A curve is one policy's summary at each of a study's values. `alpha` is set if it varies."""
 
     policy: str
     clients: int
@@ -41,7 +41,7 @@ STUDIES = (
 
 
 def run_study(study: Study, groups: int, seed: int) -> list[Curve]:
-    """Every curve of one study. All points see the same tasks and the same luck."""
+    """Return every curve of one study. All points see the same tasks and the same luck."""
 
     def run(policy: Policy, clients: int = 1, terms: Terms = _DEFAULTS) -> Summary:
         return simulate(policy, Workload(clients=clients), terms, groups, seed)

@@ -1,4 +1,4 @@
-"""Arrivals to replay, from a Standard Workload Format file or a table of jobs."""
+"""Read arrivals to replay, from a Standard Workload Format file or a table of jobs."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -20,7 +20,7 @@ _SWF_LINE = re.compile(r"^[^\S\n]*+([^;\n]{1,10000})", re.MULTILINE)
 
 
 class Trace(NamedTuple):
-    """The usable rows of a file in order of arrival, timed from the first, and how many are not."""
+    """It has a file's usable rows by arrival, timed from the first, and counts the others."""
 
     arrivals: list[Arrival]
     skipped: int
@@ -62,7 +62,7 @@ def read_trace(
 
 
 def _swf_lines(text: str) -> Iterator[str]:
-    """Each job's line, without its comment."""
+    """Yield each job's line, without its comment."""
     return (line[1] for line in _SWF_LINE.finditer(text))
 
 

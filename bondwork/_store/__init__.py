@@ -1,1 +1,1 @@
-"""Private files on disk: versioned databases, locks, and the works that parties keep."""
+"""These modules keep private files: versioned databases, and the works that parties hold."""

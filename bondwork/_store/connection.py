@@ -24,6 +24,8 @@ class Connection(sqlite3.Connection):
 class _Inherited(Connection):
     """Even closing it in a forked child could undo or delete what the parent has written."""
 
+    in_transaction = False
+
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise _forked(self.path)
 

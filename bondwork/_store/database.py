@@ -1,4 +1,4 @@
-"""Versioned SQLite databases, each brought up to date by a chain of migrations."""
+"""Open versioned SQLite databases, each brought up to date by a chain of migrations."""
 
 import sqlite3
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +13,7 @@ from bondwork._base.log import warn
 from bondwork._store.connection import connect, writer
 
 Change = str | Callable[[sqlite3.Connection], None]
-"""SQL statements, or a function that changes a database without committing."""
+"""A change is SQL statements, or a function that changes a database without committing."""
 
 
 class Schema(NamedTuple):
@@ -125,7 +125,7 @@ def _explaining(path: Path) -> Iterator[None]:
 
 
 def _sound_version(database: sqlite3.Connection, path: Path, schema: Schema) -> int:
-    """The file's version. Nothing is changed in a file that is not known to be ours."""
+    """Return the file's version. Nothing is changed in a file that is not known to be ours."""
     version: int = database.execute("PRAGMA user_version").fetchone()[0]
     if version > schema.version:
         raise BondworkError(f"{path} has version {version}, which needs a newer Bondwork")

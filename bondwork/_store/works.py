@@ -1,4 +1,4 @@
-"""A party's works and outputs, each stored once under its hash.
+"""Store a party's works and outputs, each once under its hash.
 
 Small data is in the database, and writes join the caller's transaction. Shared files and bundles'
 inputs are in a folder beside it. The party's own table `tasks` refers to works and outputs by its
@@ -49,7 +49,7 @@ _SWEEP = (
 
 
 def blob_folder(state: Path) -> BlobFolder:
-    """The folder of the party whose database is `state`."""
+    """Return the folder of the party whose database is `state`."""
     return BlobFolder(state.with_suffix(".blobs"))
 
 
@@ -101,7 +101,7 @@ class WorkStore:
         return work
 
     def items(self, digest: bytes) -> Items | None:
-        """Of a bundle, even if its program is damaged."""
+        """Return a bundle's items, even if its program is damaged."""
         query = "SELECT input FROM works WHERE digest = ? AND bundle"
         row = self._database.execute(query, (digest,)).fetchone()
         return Items.decode(self.get(row[0])) if row else None
@@ -111,7 +111,7 @@ class WorkStore:
         return int(self._database.execute(query, (digest,)).fetchall()[0][0] or 1)
 
     def outline(self, digest: bytes) -> Outline:
-        """Quicker than `work`, since it reads no input."""
+        """This is quicker than `work`, since it reads no input."""
         program, data, limits, is_bundle = self._row(digest)
         outline = Outline.of_program(program, limits)
         if is_bundle:
@@ -145,7 +145,7 @@ class WorkStore:
             self._database.execute(statement)
 
     def files_in_use(self) -> set[bytes]:
-        """Each from the data that names it, so that a damaged work costs no other its files."""
+        """Find each from the data that names it, so that a damaged work costs no other its own."""
         used: set[bytes] = set()
         programs = "SELECT DISTINCT module FROM works WHERE version > 1"
         for (module,) in self._database.execute(programs).fetchall():

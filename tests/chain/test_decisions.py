@@ -1,7 +1,5 @@
 """The clock, retries, fees, ranges and searches: all that is decided without a node."""
 
-from types import SimpleNamespace
-
 import pytest
 
 from bondwork._chain.endpoint import without_keys
@@ -57,19 +55,17 @@ def test_only_a_quick_poll_slows_while_the_chain_is_quiet():
     assert Pace().rest(1000) == 3
 
 
-def test_pauses_double_to_a_limit_and_end_with_a_success(monkeypatch):
-    now = 0.0
-    monkeypatch.setattr(retry, "clock", SimpleNamespace(monotonic=lambda: now))
+def test_pauses_double_to_a_limit_and_end_with_a_success(advance):
     retries = retry.Retries(first=1, longest=5)
     for count, pause in enumerate([1, 2, 4, 5, 5], start=1):
         assert retries.failed("a") == count
-        now += pause - 0.25
+        advance(pause - 0.5)
         assert not retries.ready("a") and retries.ready("b")
-        now += 0.25
+        advance(0.5)
         assert retries.ready("a")
     retries.succeeded("a")
     assert "a" not in retries and retries.failed("a") == 1
-    now += 1000
+    advance(1000)
     retries.failed("b")
     assert "a" not in retries and "b" in retries
 

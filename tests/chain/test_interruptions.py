@@ -1,6 +1,5 @@
 """Ctrl-C, a fee spike or a lagging node neither pays twice nor strands a key's transactions."""
 
-import time
 from contextlib import closing
 from dataclasses import replace
 from unittest.mock import patch
@@ -8,6 +7,7 @@ from unittest.mock import patch
 import pytest
 
 from bondwork._chain.errors import RpcError
+from bondwork._chain.escrow import Escrow
 from bondwork._chain.outbox import Outbox
 from bondwork._chain.wallet import Wallet
 from tests.support.commands import bondwork
@@ -116,7 +116,8 @@ def test_a_party_on_a_lagging_node_does_not_forget_an_interrupted_fund(scene, ru
 
 
 def test_ctrl_c_after_the_receipt_still_reports_the_payment(scene, run):
-    ran = run("fund", 5, interrupted_in="_once_shown")
+    with patch.object(Escrow, "balance", side_effect=KeyboardInterrupt):
+        ran = run("fund", 5)
     assert ran.status == 0 and "has paid" in ran.out and balance(scene) == FUND + 5
 
 
@@ -134,7 +135,7 @@ def test_withdraw_is_finished_by_running_it_again(scene, run, words, earned):
     assert run(*words).status == 0 and balance(scene) == 0
 
 
-def test_a_filler_never_takes_the_place_of_a_saved_transaction(scene, ask):
+def test_a_filler_never_takes_the_place_of_a_saved_transaction(scene, ask, advance):
     escrow, pace = scene.escrow(), replace(QUICK, replace_after=0)
     wallet = Wallet(escrow.node, scene.keys["client"], pace, scene.folder)
     with closing(wallet.outbox("lane")) as outbox:
@@ -144,7 +145,7 @@ def test_a_filler_never_takes_the_place_of_a_saved_transaction(scene, ask):
         scene.mine(5)
         ask("evm_setAutomine", False)
         outbox.send("second", escrow.call("fund", 2, value=2))
-        time.sleep(0.05)
+        advance(0.05)
         scene.proxy.fault = behind(scene, block)
         with patch.object(Outbox, "_landing", return_value=None):
             outbox.tend(scene.head)

@@ -9,7 +9,7 @@ import pytest
 
 from bondwork._base.disk.locks import try_lock
 from bondwork._base.errors import BondworkError
-from bondwork._chain import deployments, node
+from bondwork._chain import deployments
 from bondwork._chain.checks import clock_problem
 from bondwork._chain.following.history import account_history, slashes
 from bondwork._chain.following.log_reader import LogReader
@@ -21,8 +21,8 @@ KEY = "k3y-0f-the-provider"
 
 
 @pytest.fixture(autouse=True)
-def _no_pauses(monkeypatch):
-    monkeypatch.setattr(node, "_PAUSES", (0, 0))
+def _no_pauses(advance):
+    """Time moves instead."""
 
 
 def history(scene, escrow=None):

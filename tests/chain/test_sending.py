@@ -7,7 +7,6 @@ import pytest
 from eth_account import Account
 
 from bondwork._base.errors import BondworkError
-from bondwork._chain import node
 from bondwork._chain.escrow import Escrow
 from bondwork._chain.following.follower import read_events
 from bondwork._chain.node import Node
@@ -29,8 +28,7 @@ def proxy(anvil):
 
 
 @pytest.fixture
-def wallet(anvil, proxy, tmp_path, monkeypatch):
-    monkeypatch.setattr(node, "_PAUSES", (0, 0))
+def wallet(anvil, proxy, tmp_path, advance):
     account = Account.create()
     give(Node(anvil), {account.address: ETHER})
     return Wallet(Node(proxy.url), account, QUICK, tmp_path)

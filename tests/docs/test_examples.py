@@ -2,7 +2,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from bondwork._local.node import free_port
+from bondwork._local.node import reserved_port
 from tests.docs.pages import Reader, blocks
 from tests.support.commands import ROOT
 
@@ -51,7 +51,8 @@ def test_the_tutorial_runs_as_written_and_so_do_the_pages_that_need_a_market(tmp
 @pytest.mark.slow
 def test_the_walk_through_by_hand_runs_as_written_and_so_do_the_pages_that_build_on_it(tmp_path):
     for port in (8545, 8700, 8701, 8702):
-        free_port(port)
+        with reserved_port(port):
+            pass
     with reading(tmp_path) as reader:
         reader.follow("docs/installing.md")
         licence = (ROOT / "LICENSE").read_bytes()

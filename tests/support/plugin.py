@@ -8,7 +8,7 @@ import sys
 import time
 from pathlib import Path
 
-_NAMES = "upper broken exits text fractional die forks hold gate noisy probe".split()  # noqa: SIM905
+_NAMES = "upper broken exits text fractional die forks hold gate noisy probe starved blames".split()  # noqa: SIM905
 
 
 def install(folder):
@@ -29,6 +29,14 @@ def upper(data):
 
 def broken(data):
     return 1, lambda: int("not a number")
+
+
+def starved(data):
+    raise OSError(28, "No space left on device") if data else MemoryError()
+
+
+def blames(data):
+    raise RuntimeError("Dask has no memory")
 
 
 def exits(data):

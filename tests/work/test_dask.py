@@ -8,7 +8,7 @@ from bondwork._local.node import reserved_port
 from bondwork._runners import dask_runner
 from bondwork._runners.opening import open_runner
 from bondwork._sandbox.execute import execute
-from bondwork._work.spec import HostFailure, Limits, MissingBlob, Output, Work
+from bondwork._work.spec import HostFailure, Limits, MachineFailure, MissingBlob, Output, Work
 from tests.support import modules
 from tests.support.cluster import Cluster
 from tests.support.processes import is_gone, until
@@ -44,6 +44,8 @@ def test_every_task_finishes_when_one_of_two_workers_is_killed(
         # A task that kills its process does not cost the cluster its last worker.
         with pytest.raises(HostFailure, match="worker died"):
             runner.submit(Work("die-v1", b"")).result(60)
+        assert type(runner.submit(Work("starved-v1", b"")).exception(60)) is MachineFailure
+        assert type(runner.submit(Work("blames-v1", b"")).exception(60)) is HostFailure
         with pytest.raises(HostFailure, match="not installed"):
             runner.submit(Work("absent-v1", b"")).result(60)
         assert runner.submit(PRIMES).result(60) == Output("ok", b"25\n")
@@ -109,7 +111,7 @@ def test_the_runner_outlives_its_scheduler(operator_functions, tmp_path):
         cluster.stop()
         lost = [held, *(runner.submit(PRIMES) for _ in range(50))]
         assert not wait(lost, 60).not_done
-        assert all(isinstance(future.exception(), HostFailure) for future in lost)
+        assert all(isinstance(future.exception(), MachineFailure) for future in lost)
         cluster.start()
         until(lambda: runner.submit(PRIMES).exception(60) is None, 60)
 

@@ -1,10 +1,10 @@
 import os
 from contextlib import contextmanager
 from itertools import count
-from types import SimpleNamespace
 
 import pytest
 
+from bondwork._base import clock
 from bondwork._runners.opening import open_runner
 from bondwork._sandbox import sandbox
 from bondwork._sandbox.execute import execute
@@ -96,7 +96,7 @@ def test_a_runtime_is_kept_as_one(restart, compiled_folder, monkeypatch):
 
 def test_a_new_worker_needs_no_time_to_compile(monkeypatch):
     # However quick this machine is, compiling takes a second and is worth keeping.
-    monkeypatch.setattr(compiler, "clock", SimpleNamespace(processor=count().__next__))
+    monkeypatch.setattr(clock, "processor", count().__next__)
     work = Work(modules.slow_to_compile(), b"")
     cold = execute(work)
     with open_runner(1, bounds=CompileBounds(seconds=0.001)) as runner:

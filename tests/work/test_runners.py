@@ -19,6 +19,7 @@ from bondwork._work.spec import (
     MAX_OUTPUT,
     HostFailure,
     Limits,
+    MachineFailure,
     MissingBlob,
     Output,
     Work,
@@ -135,6 +136,18 @@ def test_a_runtimes_first_task_can_be_cancelled(setup_of, blobs, monkeypatch, gr
         running = runner.submit(Work(endless, b"", Limits(10**13)))
         assert until(running.running) and running.cancel()
         assert runner.submit(PRIMES).result(60) == ANSWER
+
+
+def test_only_a_shortage_is_the_machines_fault_whatever_the_words():
+    with open_runner(1) as runner:
+        for name, data, kind in (
+            ("starved-v1", b"", MachineFailure),
+            ("starved-v1", b"disk", MachineFailure),
+            ("blames-v1", b"", HostFailure),
+            ("die-v1", b"", HostFailure),
+        ):
+            assert type(runner.submit(Work(name, data)).exception(60)) is kind
+    assert type(runner.submit(PRIMES).exception()) is MachineFailure
 
 
 def test_items_give_what_tasks_give(setup_of, blobs):

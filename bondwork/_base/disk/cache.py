@@ -1,4 +1,4 @@
-"""The user's cache: whatever Bondwork can fetch or build again."""
+"""The user's cache holds whatever Bondwork can fetch or build again."""
 
 import os
 from pathlib import Path

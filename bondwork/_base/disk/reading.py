@@ -1,5 +1,3 @@
-"""Reading a file whole, within a limit."""
-
 import os
 from pathlib import Path
 

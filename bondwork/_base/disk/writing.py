@@ -1,5 +1,3 @@
-"""Writing the files that users asked for."""
-
 import os
 import threading
 from contextlib import suppress

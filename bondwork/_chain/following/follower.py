@@ -1,4 +1,4 @@
-"""Copies an escrow's logs from the chain to a store, up to a confirmation depth.
+"""Copy an escrow's logs from the chain to a store, up to a confirmation depth.
 
 It asks for ranges of blocks and keeps no filter on the node. Logs and the checkpoint are saved in
 one transaction, so a restart loses nothing and need not ask for them again. A log is dropped only
@@ -28,7 +28,7 @@ SCHEMA = Schema(((VERSION_1,), (VERSION_2,)))
 FINAL = 256
 """No reorg is expected to reach this deep."""
 _MOST_RANGES, _MOST_LOGS = 25, 2000
-"""What is read before it is saved."""
+"""So much is read before it is saved."""
 _OVERLAP, _OVERLAP_POLLS = 32, 5
 _BEHIND_POLLS = 30
 _MOST_RECEIPTS, _RECEIPT_BLOCKS = 32, 10_000
@@ -36,7 +36,7 @@ _SETTLED = ESCROW.topic("Settled")
 
 
 class Follower:
-    """Follows every event, or with `account` those that name it."""
+    """It follows every event, or with `account` those that name it."""
 
     def __init__(self, escrow: Escrow, store: LogStore, pace: Pace, account: str | None) -> None:
         self._escrow, self._node, self._store, self._pace = escrow, escrow.node, store, pace
@@ -45,7 +45,6 @@ class Follower:
         self._saved_width = store.recall("width") or self.reader.width.blocks
         self.reader.width = Width(self._saved_width)
         self.block, self._hash = store.checkpoint() or (escrow.first_block - 1, b"")
-        """The last block that was read."""
         self._checked_head = b""
         self._ranges = _MOST_RANGES
         self._behind_since = math.inf
@@ -55,7 +54,7 @@ class Follower:
         self._again_at = math.inf
 
     def advance(self, head: Block) -> bool:
-        """Save some of what is new as of `head`. Says whether more is left."""
+        """Save some of what is new as of `head`. Say whether more is left."""
         if head.number < self.block:
             return self._bear_with(head)
         self._behind_since = math.inf
@@ -78,7 +77,7 @@ class Follower:
         return False
 
     def read_again(self, first: int, last: int) -> int:
-        """Add what the node left out of these blocks before. Returns how far back it could go."""
+        """Add what the node left out of these blocks before, and return how far back that went."""
         first = max(first, self._escrow.first_block)
         try:
             found = self.reader.read_closely(first, last)
@@ -140,7 +139,7 @@ class Follower:
         return logs, end
 
     def _beside_settlements(self, logs: list[Log], head: Block) -> list[Log]:
-        """The logs in their receipts: with its audit left out, a task would pass for paid."""
+        """Read their receipts' logs: with its audit left out, a task would pass for paid."""
         start, recent = _SETTLED + self._topic, max(self.block, head.number - _RECEIPT_BLOCKS)
         settled = [s for s in logs if self._topic and s.block > recent and s.topics[:64] == start]
         found = []
@@ -181,7 +180,7 @@ class Follower:
         return True
 
     def _check_ancestry(self, head: Block) -> bool:
-        """Whether the checkpoint leads to `head`. If not, it goes back to where one does."""
+        """Say whether the checkpoint leads to `head`. If not, go back to where one does."""
         if self._hash in (b"", head.hash, head.parent):
             return True
         if self._is_on_chain(self.block, self._hash, head.number):
@@ -217,13 +216,13 @@ class Follower:
 
 
 AT_ONCE = Pace(confirmations=0, poll=0.0)
-"""For one reading up to the latest block, which waits for nothing."""
+"""This pace is for one reading up to the latest block, which waits for nothing."""
 
 
 def read_events(escrow: Escrow, account: str | None = None) -> Iterator[tuple[Log, Event]]:
-    """Every event up to the latest block, or those that name `account`: unchecked, and not kept."""
+    """Yield every event so far, or those that name `account`. None is checked or kept."""
     with closing(open_database(None, SCHEMA)) as database:
-        store, head = LogStore(database), escrow.node.block()
+        store, head = LogStore(database), escrow.node.up_to_date(escrow.node.block)
         follower = Follower(escrow, store, AT_ONCE, account)
         while follower.advance(head):
             pass

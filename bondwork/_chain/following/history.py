@@ -1,4 +1,4 @@
-"""What the chain shows about an account, for those who run no party of it.
+"""Read what the chain shows about an account, for those who run no party of it.
 
 What was read is kept in the state folder's `history`, which may be deleted at any time.
 """
@@ -41,7 +41,7 @@ _OVERLAP = 8
 
 
 def account_history(escrow: Escrow, address: str, state_dir: Path) -> tuple[Ledger, Counter[str]]:
-    """The account's ledger at the latest block, and how many of its tasks ended in each way.
+    """Return the account's ledger at the latest block, and how many of its tasks ended in each way.
 
     The free balance is the escrow's own. Unless `Ledger.is_whole`, the rest leaves out old tasks.
     """
@@ -51,7 +51,7 @@ def account_history(escrow: Escrow, address: str, state_dir: Path) -> tuple[Ledg
 
 
 def slashes(escrow: Escrow, server: str, auditor: str, state_dir: Path) -> int:
-    """How often `auditor` has found a result of `server` wrong, for any client.
+    """Say how often `auditor` has found a result of `server` wrong, for any client.
 
     One call makes about a hundred requests at most, for the newest blocks that it has not read.
     """
@@ -95,7 +95,8 @@ def _read_account(
     store = LogStore(database)
     if store.checkpoint() is None:
         _copy_from_party(store, key_folder(escrow.node, state_dir, address), escrow)
-    tracker, head = Tracker(escrow, store, follower.AT_ONCE, address), escrow.node.block()
+    tracker = Tracker(escrow, store, follower.AT_ONCE, address)
+    head = escrow.node.up_to_date(escrow.node.block)
     tracker.catch_up(head)
     for pause in (0.1, 0.5, 2.0):
         if not tracker.is_checked:  # One of the nodes behind a URL may lag.

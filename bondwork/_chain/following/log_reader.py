@@ -1,4 +1,4 @@
-"""Asks a node for an escrow's logs, in ranges of blocks as wide as it will answer."""
+"""Ask a node for an escrow's logs, in ranges of blocks as wide as it will answer."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,7 +19,7 @@ class Expired(NodeError):
 
 
 class Width:
-    """How many blocks to ask for at once. It closes in on a node's cap, by halves. No I/O."""
+    """It finds how many blocks to ask for at once, closing in on a node's cap by halves."""
 
     def __init__(self, blocks: int = WIDEST) -> None:
         self.blocks = blocks
@@ -69,7 +69,7 @@ class LogReader:
         self.requests = 0
 
     def read(self, first: int, last: int) -> tuple[list[Log], int]:
-        """The logs from block `first` on, and the block up to which they go: `last` at most."""
+        """Return the logs from block `first` on, and the block that they reach: `last` at most."""
         before = self.width.blocks
         while True:
             end = min(last, first + self.width.blocks - 1)
@@ -97,7 +97,7 @@ class LogReader:
         return [log for log in logs if log.block <= end], end
 
     def read_closely(self, first: int, last: int) -> list[Log]:
-        """All logs of the range, asking again from each answer's last, in case it was cut off."""
+        """Read all logs of the range, asking again from each answer's last in case it was cut."""
         found: set[Log] = set()
         while first <= last:
             logs, end = self.read(first, last)
@@ -106,14 +106,14 @@ class LogReader:
         return sorted(found)
 
     def oldest(self, first: int, last: int) -> int:
-        """The first block of the range whose logs the node still has, or the one after `last`."""
+        """Find the range's first block whose logs the node still has, or the one after `last`."""
         while first <= last:
             middle = (first + last) // 2
             first, last = (middle + 1, last) if self._is_expired(middle) else (first, middle - 1)
         return first
 
     def pick(self, found: Any, first: int, last: int) -> list[Log]:
-        """The logs that were asked for, once each: providers repeat logs, and add others."""
+        """Return the logs that were asked for, once each: providers repeat logs, and add others."""
         with self._node.reading("list of events"):
             if not isinstance(found, list):
                 raise TypeError

@@ -1,4 +1,4 @@
-"""What was read from the chain, on disk: logs, how far they go, and snapshots of the ledger."""
+"""Keep on disk what was read from the chain: logs, how far they go, and ledger snapshots."""
 
 import json
 import math
@@ -32,7 +32,7 @@ class LogStore:
     ) -> None:
         self._database, self.lock = database, lock or nullcontext()
         self.changed_from = math.inf
-        """The first block whose logs were added to or dropped after it had been read."""
+        """This is the first block whose logs were added to or dropped after it had been read."""
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
@@ -40,11 +40,11 @@ class LogStore:
             yield database
 
     def checkpoint(self) -> tuple[int, bytes] | None:
-        """The last block that was read, and its hash if that is known."""
+        """Return the last block that was read, and its hash if that is known."""
         return next(iter(self._rows("SELECT block, hash FROM checkpoint")), None)
 
     def pages(self, after: int = -1) -> Iterator[list[Log]]:
-        """The logs after that block. No read stays open while the caller writes."""
+        """Yield the logs after that block. No read stays open while the caller writes."""
         query = "SELECT * FROM logs WHERE (block, position) > (?, ?) ORDER BY 1, 2 LIMIT 50"
         last = (after + 1, -1)
         while rows := self._rows(query, *last):
@@ -52,7 +52,7 @@ class LogStore:
             last = rows[-1][:2]
 
     def blocks(self, first: int = 0) -> list[tuple[int, bytes]]:
-        """The number and hash of each block from `first` on that has logs."""
+        """Return the number and hash of each block from `first` on that has logs."""
         return self._rows(
             "SELECT DISTINCT block, block_hash FROM logs WHERE block >= ? ORDER BY block", first
         )

@@ -1,4 +1,4 @@
-"""Where and when to look for events that were missed. No I/O."""
+"""Decide where and when to look for events that were missed."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ _DAY = 86_400
 
 @dataclass
 class Search:
-    """Passes over an escrow's history, each from the newest block to the oldest.
+    """A search passes over an escrow's history, each from the newest block to the oldest.
 
     `subject` stands for what is wrong and for the node that is asked. While it stays the same,
     the passes grow rarer, since the node may have lost the events for good.
@@ -18,12 +18,12 @@ class Search:
     subject: str = ""
     passes: int = 0
     block: int | None = None
-    """The next block to read, during a pass."""
+    """A pass reads this block next."""
     requests: int = 0
     resume_at: float = 0.0
 
     def next_block(self, subject: str, newest: int, now: float) -> int | None:
-        """The block to read back from now, or None if it is time to rest."""
+        """Return the block to read back from now, or None if it is time to rest."""
         if self.block is None:
             if subject != self.subject:
                 self.subject, self.passes = subject, 0

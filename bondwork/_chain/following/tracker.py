@@ -1,4 +1,4 @@
-"""Keeps a ledger equal to the escrow: follows the chain, checks the result and repairs it.
+"""Keep a ledger equal to the escrow: follow the chain, check the result and repair it.
 
 A start loads a snapshot and applies only the logs after it. When the ledger and the escrow's views
 differ, old blocks are read again, a few in each call, so that the owner goes on working meanwhile.
@@ -27,7 +27,7 @@ from bondwork._protocol.events import Event, Log, decode_event
 from bondwork._protocol.ledger import Ending, Ledger
 
 _SNAPSHOT_AFTER = 200
-"""Events and ended tasks since the last snapshot, or as many as there are open tasks."""
+"""A snapshot is due after so many events and ended tasks, or as many as there are open tasks."""
 _REQUESTS_A_CALL = 25
 _ROUND_POLLS, _ONLOOKER_ROUND_POLLS = 10, 100
 _DOUBT_POLLS, _LONGEST_DOUBT_POLLS, _FRESH_POLLS = 10, 100, 1200
@@ -56,7 +56,7 @@ class Tracker:
         self._follower = Follower(escrow, store, pace, account)
         self.ledger = Ledger()
         self._applied: int | None = None
-        """The block that the ledger is at, or None if it must be built anew."""
+        """The ledger is at this block, or must be built anew if that is None."""
         self._unsaved = 0
         self._comparison = self._new_comparison()
         self._balanced_at: int | None = None
@@ -68,27 +68,26 @@ class Tracker:
 
     @property
     def block(self) -> int:
-        """The last block that was read."""
         return self._follower.block
 
     @property
     def is_whole(self) -> bool:
-        """Whether no event is known to be missing."""
+        """Say whether no event is known to be missing."""
         return self.ledger.is_whole and not self.is_refuted
 
     @property
     def is_refuted(self) -> bool:
-        """Whether the escrow denies a step that the ledger shows as open."""
+        """Say whether the escrow denies a step that the ledger shows as open."""
         return bool(self._comparison.wrong)
 
     @property
     def is_searching(self) -> bool:
-        """Whether events are missing, and some blocks have yet to be read again for them."""
+        """Say whether events are missing, and some blocks have yet to be read again for them."""
         return not self.is_whole and not self._search.has_covered(self._subject)
 
     @property
     def is_checked(self) -> bool:
-        """Whether the escrow's balance was compared at the last block that was read."""
+        """Say whether the escrow's balance was compared at the last block that was read."""
         return self._balanced_at == self.block
 
     @property
@@ -123,7 +122,7 @@ class Tracker:
         self._warned = not self.is_whole
 
     def finish_search(self, head: Block) -> None:
-        """For those who cannot come back later: go on until it is time for the search to rest."""
+        """Go on until it is time for the search to rest, for a caller that cannot come back."""
         while not self.is_whole and not self._failures and self._next_block() is not None:
             self.catch_up(head)
 
