@@ -6,7 +6,10 @@ import pytest
 
 from bondwork._base import clock, log
 from bondwork._local.node import local_node
+from tests.support import client_invariants
 from tests.support.skips import pytest_make_collect_report, pytest_runtest_makereport  # noqa: F401
+
+client_invariants.switch_on()
 
 
 def pytest_itemcollected(item):

@@ -4,17 +4,17 @@ What the server has started is still paid for, and `bondwork submit --resume` co
 """
 
 import argparse
+from contextlib import closing
 
 from bondwork._base.errors import BondworkError
 from bondwork._base.text import counted
 from bondwork._cli.options import NODE, SENDING, add_json, add_settings, print_json, settings_from
-from bondwork._client.api.cancelling import cancel_job
 from bondwork._client.api.session import Session
 from bondwork._client.store.attempt import UNFINISHED, State
 from bondwork._config.connect import connect
 
 EXAMPLE = "bondwork cancel 3f9a1c07be52"
-_REFUND_SECONDS = 20.0
+_ANSWER_SECONDS, _REFUND_SECONDS = 3.0, 20.0
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -25,21 +25,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     settings, job = settings_from(args, "client"), args.job
-    with Session(*connect(settings)) as session:
-        with session.jobs.reading() as store:
-            found = store.jobs.find(job)
-            if not (found and found.ready and store.tasks.is_uncollected(job)):
-                raise BondworkError(
-                    f"there is no job {job} to cancel: `bondwork status` lists them"
-                )
-            is_attended = store.is_alive(found.session)
+    with closing(Session(*connect(settings))) as session:
+        jobs = session.jobs
+        with jobs.reading() as store:
+            found = store.uncollected(job)
+        if not found:
+            raise BondworkError(f"there is no job {job} to cancel: `bondwork status` lists them")
+        is_attended = store.is_alive(found.session)
         session.meeting.meet_again(settings)
-        cancel_job(session, job, _REFUND_SECONDS)
+        jobs.cancel([job])
+        session.wake()
+        # A server leaves out of its answer what it has started, so that may never be refunded.
+        session.wait_for(lambda: not jobs.has_any([job], *UNFINISHED), _ANSWER_SECONDS)
+        unsettled = State.DRAFTED, State.SUBMITTED, State.REFUSED
+        session.wait_for(lambda: not jobs.has_any([job], *unsettled), _REFUND_SECONDS)
         if not is_attended:
-            with session.jobs.reading() as store:
-                empty = store.tasks.of_job(job, State.CANCELLED, State.FAILED)
-            session.jobs.collected(empty)
-        counts = session.jobs.counts([job])
+            with jobs.reading() as store:
+                jobs.collected(store.tasks.of_job(job, State.CANCELLED, State.FAILED))
+        counts = jobs.counts([job])
     cancelled, done = counts[State.CANCELLED] + counts[State.FAILED], counts[State.DONE]
     still_open = sum(counts[state] for state in UNFINISHED)
     if args.json:

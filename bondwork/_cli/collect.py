@@ -1,6 +1,7 @@
-"""Waits for the jobs of `bondwork submit`, writes each output when it is ready, and reports."""
+"""This module waits for the jobs of `bondwork submit`, writes their outputs, and reports."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,10 +14,11 @@ from bondwork._base.text import counted, printable, table
 from bondwork._cli.job_lines import prepare_output
 from bondwork._cli.options import print_json
 from bondwork._client.api import notices, summary
+from bondwork._client.api.jobs import Jobs
 from bondwork._client.api.session import Session
 from bondwork._client.api.unpacking import Outcome
 from bondwork._client.results import Receipt, Result, TaskFailed
-from bondwork._client.store.attempt import Attempt, State
+from bondwork._client.store.attempt import FINISHED, Attempt, State
 from bondwork._programs.output_files import remove_output, write_output
 from bondwork._programs.outputs import error_of, succeeded
 from bondwork._work.spec import Output, carries_data
@@ -43,13 +45,11 @@ class _Report(NamedTuple):
 
 def watch(session: Session, jobs: list[str], is_done: Callable[[], bool]) -> None:
     """Show progress until `is_done`. A wait that lasts says for what, and until when."""
-    last, say_at, shown_at = "", 0.0, 0.0
-
-    def look() -> bool:
-        nonlocal last, say_at, shown_at
-        done, now = is_done(), clock.monotonic()
-        if done or now - shown_at > _SHOW_SECONDS:
-            counts, shown_at = session.jobs.counts(jobs), now
+    last, say_at, done = "", 0.0, False
+    with ProgressBar() as bar:
+        while not done:
+            done = session.wait_for(is_done, _SHOW_SECONDS if last else 0)
+            counts, now = session.jobs.counts(jobs), clock.monotonic()
             with session.jobs.reading() as store:
                 wait, computed = store.waits_for()
             text, finished = notices.progress(counts), notices.finished(counts)
@@ -61,22 +61,17 @@ def watch(session: Session, jobs: list[str], is_done: Callable[[], bool]) -> Non
                 say_at = now + _REPEAT_SECONDS
                 warn(f"waiting for {wait}")
             bar.show(text, finished + computed, counts.total())
-        return done
-
-    with ProgressBar() as bar:
-        session.wait_for(look)
 
 
 def collect(session: Session, jobs: list[str], folder: Path, as_json: bool) -> int:
-    """Returns the exit status: 1 if any task has no output, a doubtful one, or a failed program."""
+    """The exit status is 1 if any task has no output, a doubtful one, or a failed program."""
     writer = _Writer(session, folder)
     if jobs:
         watch(session, jobs, writer.write_ready)
     tries = list(session.jobs.every_try(jobs))
     tasks = [task for task in tries if task.state != State.REPLACED]
     reports = [report for task in tasks for report in writer.reports(task)]
-    session.jobs.collected([task for task in tasks if task.number not in writer.unwritten])
-    totals = session.summary(jobs)
+    totals = session.jobs.summary(jobs)
     if as_json:
         replaced = (task.ending for task in tries if task.state == State.REPLACED)
         print_json(
@@ -93,12 +88,25 @@ def collect(session: Session, jobs: list[str], folder: Path, as_json: bool) -> i
     _warn(reports)
     lacking = sum(task.size for task in tasks if task.output is None)
     if 0 < lacking < len(reports) and not writer.unwritten:
-        warn(
-            f"{counted(lacking, 'task')} got no output. To try again, submit only what failed:"
-            " the same command would pay for the rest a second time"
-        )
+        warn(f"{counted(lacking, 'task')} got no output: the same command buys only what failed")
+    # Until the whole report is out, the same command must resume the jobs and not buy them again.
+    sys.stdout.flush()
+    session.jobs.collected([task for task in tasks if task.number not in writer.unwritten])
     minded = any(task.doubtful and task.deal.on_slash != "ignore" for task in tasks)
     return int(minded or any(report.error for report in reports))
+
+
+def failed_outputs(jobs: Jobs, job: str) -> set[str]:
+    """Name the outputs that an ended job did not give, or that made its exit status 1."""
+    with jobs.reading() as store:
+        return {
+            name
+            for task in store.tasks.of_job(job, *FINISHED)
+            for name, outcome in zip(store.tasks.names(task), jobs.outcomes(task), strict=True)
+            if isinstance(outcome, TaskFailed)
+            or (outcome.doubtful and task.deal.on_slash != "ignore")
+            or not succeeded(Output(outcome.status, outcome.output), task.deal.ok_exit)
+        }
 
 
 class _Writer:
@@ -109,7 +117,7 @@ class _Writer:
         self.unwritten: set[int] = set()
 
     def write_ready(self) -> bool:
-        """Says whether the jobs have ended."""
+        """Say whether the jobs have ended."""
         has_ended = not self._jobs.is_waiting()
         while page := self._jobs.finished_after(self._turn):
             self._turn = page[-1].finished or self._turn
@@ -125,10 +133,14 @@ class _Writer:
             yield report._replace(doubtful=bool(task.doubtful) and not is_audited)
 
     def _write(self, task: Attempt) -> Iterator[_Report]:
-        may_have_files = self._jobs.may_make_files(task)
+        with self._jobs.reading() as store:
+            names = store.tasks.names(task)
+            earlier = store.tasks.doubted_before(task) if task.fallback else []
+            # Only a program of version 2 makes files, and only its folder for them was checked.
+            may_have_files = store.works.version(task.work) > 1
         self.unwritten.discard(task.number)
-        tries = map(self._jobs.outcomes, (task, *self._jobs.doubted_before(task)))
-        for name, outcome, *doubted in zip(self._jobs.names(task), *tries, strict=True):
+        tries = map(self._jobs.outcomes, (task, *earlier))
+        for name, outcome, *doubted in zip(names, *tries, strict=True):
             # A task's name is a whole path, except in a job that a program started.
             path = self._folder / name
             if isinstance(outcome, TaskFailed):
@@ -136,12 +148,8 @@ class _Writer:
                 continue
             output, error = Output(outcome.status, outcome.output, outcome.files), None
             if output.files and not may_have_files:
-                yield _Report(
-                    path,
-                    _FAILED,
-                    "its output has files, which this program cannot make",
-                    outcome.receipt,
-                )
+                error = "its output has files, which this program cannot make"
+                yield _Report(path, _FAILED, error, outcome.receipt)
                 continue
             try:
                 _put(path, output, doubted, may_have_files)

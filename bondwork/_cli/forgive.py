@@ -5,17 +5,14 @@ ends that. Outputs that were named as doubtful stay so.
 """
 
 import argparse
-from contextlib import closing
 
 from bondwork._base.addresses import checked_address
 from bondwork._base.errors import BondworkError
 from bondwork._cli.options import KEY, NODE, add_settings, settings_from
+from bondwork._client.api.jobs import Jobs
 from bondwork._client.engine.client import Client
-from bondwork._client.store.schema import SCHEMA
-from bondwork._client.store.store import Store
 from bondwork._config.connect import connect
 from bondwork._party.party import state_file
-from bondwork._store.database import open_database
 
 EXAMPLE = "bondwork forgive 0x70997970C51812dc3A010C7d01b50e0d17dc79C8"
 
@@ -27,11 +24,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     server = checked_address(args.address, "the server")
-    path = state_file(*connect(settings_from(args, "client")), Client.role)
-    with closing(open_database(path, SCHEMA)) as database:
-        store = Store(database, path)
-        with store.transaction():
-            if not store.peers.record(server).caught:
-                raise BondworkError(f"this key has not caught {server}: see `bondwork status`")
-            store.peers.set_caught(server, False)
+    wallet, escrow = connect(settings_from(args, "client"))
+    jobs = Jobs(state_file(wallet, escrow, Client.role), escrow.asset)
+    jobs.leave()
+    with jobs.writing() as store:
+        if not store.peers.record(server).caught:
+            raise BondworkError(f"this key has not caught {server}: see `bondwork status`")
+        store.peers.set_caught(server, False)
     print(f"{server} now counts as a server with no record")

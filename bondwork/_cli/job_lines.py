@@ -1,9 +1,9 @@
-"""The job that `bondwork submit` is given: its lines, its id, and its inputs in groups."""
+"""This module reads the job of `bondwork submit`: its lines, its id, and its inputs in groups."""
 
 import argparse
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from hashlib import sha256
@@ -27,7 +27,7 @@ from bondwork._work.spec import Code, Limits, Setup, Work
 
 
 def read_lines(args: argparse.Namespace) -> list[Line]:
-    """Each with its program, and with an output of its own."""
+    """Each line gets its program, and an output of its own."""
     program = program_from(args)
     if args.job:
         lines = read_job(args.job, args.encoding, program)
@@ -61,7 +61,7 @@ def prepare_output(output: Path) -> None:
 
 
 class _Kind(NamedTuple):
-    """What lines must share to be priced alike."""
+    """Lines must share these to be priced alike."""
 
     code: Code
     limits: Limits
@@ -102,6 +102,12 @@ class Job:
             kind = _Kind(code, limits, line.budget or budget)
             self._rows.append(_Row(kind, line.input, line.output, len(data)))
         self.id = digest.hexdigest()[:12]
+
+    def keep_only_missing(self, failed: Collection[str]) -> int:
+        """Drop the lines whose outputs are there and did not fail, and say how many those are."""
+        before = self._rows
+        self._rows = [row for row in before if str(row.output) in failed or not row.output.exists()]
+        return len(before) - len(self._rows)
 
     def groups(self, regroup: bool) -> list[Group]:
         """With `regroup`, lines that are alike come together even if others stand between."""

@@ -22,7 +22,7 @@ from bondwork._cli.options import (
     settings_from,
 )
 from bondwork._client.api.jobs import Jobs
-from bondwork._client.api.summary import Summary, as_json, summarise
+from bondwork._client.api.summary import Summary, as_json
 from bondwork._client.engine.client import Client
 from bondwork._client.engine.waits import waits
 from bondwork._config.connect import connect, open_escrow, state_dir_of
@@ -117,7 +117,7 @@ def _read_jobs(wallet: Wallet, escrow: Escrow) -> _Jobs:
     if not state.exists():
         return _Jobs()
     try:
-        jobs = Jobs(state)
+        jobs = Jobs(state, escrow.asset)
     except InUse as error:
         warn(f"jobs are not shown: {error}")
         return _Jobs()
@@ -127,6 +127,5 @@ def _read_jobs(wallet: Wallet, escrow: Escrow) -> _Jobs:
         shown = [*store.tasks.doubtful_jobs()[:_MOST_JOBS], *store.jobs.latest(_MOST_JOBS)]
         last = store.jobs.find(uncollected[-1]) if uncollected else None
         wait = store.waits_for()[0] if last and store.is_alive(last.session) else None
-    show = escrow.asset.brief
-    summaries = {job: summarise(jobs.every_try([job]), show) for job in shown if job}
+    summaries = {job: jobs.summary([job]) for job in shown if job}
     return _Jobs(uncollected, summaries, caught, wait)

@@ -8,6 +8,7 @@ ends: a task that you do not reveal in time is audited at your cost.
 
 import argparse
 import sys
+from contextlib import closing
 from pathlib import Path
 
 from bondwork._base.errors import BondworkError
@@ -27,7 +28,6 @@ from bondwork._cli.options import (
 from bondwork._cli.program_flags import PROGRAM_HELP, add_program_flags
 from bondwork._client.api import notices
 from bondwork._client.api.detaching import leave_inputs_with_auditor
-from bondwork._client.api.resuming import apply_settings
 from bondwork._client.api.session import Session
 from bondwork._client.planning.checks import require_parties_gas
 from bondwork._client.planning.plan import Wishes, plan_job
@@ -36,7 +36,6 @@ from bondwork._config.client import CLIENT_SETTINGS
 from bondwork._config.connect import connect
 from bondwork._config.programs import PROGRAM_SETTINGS
 from bondwork._config.settings import Settings
-from bondwork._party.peer import Contact
 
 EXAMPLE = """\
 bondwork submit examples/wordcount/wordcount.wasm README.md LICENSE \\
@@ -53,6 +52,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="DIR", type=Path, default=Path("out"), help="for INPUT.out (default: out)")
     add("--detach", action="store_true", help="leave once the server has the inputs")
     add("--resume", metavar="JOB", nargs="?", const="", help="finish this job, or all of them")
+    add("--buy-all", action="store_true", help="of a partly failed job, not only what is missing")
     add_json(parser)
     add_program_flags(parser)
     add_settings(parser, (*CLIENT_SETTINGS, *PROGRAM_SETTINGS, *NODE, "confirmations", *SENDING))
@@ -64,9 +64,10 @@ def run(args: argparse.Namespace) -> int:
     settings = settings_from(args, "client")
     settings.check(*CLIENT_SETTINGS, *PROGRAM_SETTINGS)
     lines = [] if args.resume is not None else read_lines(args)
-    with Session(*connect(settings)) as session:
+    with closing(Session(*connect(settings), settings.max_spend)) as session:
         if lines:
-            jobs = [_start(session, settings, Job(lines, settings, session.jobs.files))]
+            job = Job(lines, settings, session.jobs.files)
+            jobs = _start(session, settings, job, args.buy_all)
         else:
             jobs = _adopt(session, settings, args.resume)
         try:
@@ -79,46 +80,57 @@ def run(args: argparse.Namespace) -> int:
             raise
 
 
-def _start(session: Session, settings: Settings, job: Job) -> str:
-    apply_settings(session, job.id, settings)
-    if session.jobs.adopt(job.id):
-        session.jobs.adopt(job.id, _more_servers(session, settings))
+def _start(session: Session, settings: Settings, job: Job, buy_all: bool) -> list[str]:
+    with session.jobs.reading() as store:
+        is_left = store.uncollected(job.id)
+    if is_left:
+        jobs = _adopt(session, settings, job.id)
         _say(f"Job {job.id} was started before: resuming it")
-        return job.id
+        return jobs
+    failed = set() if buy_all else collect.failed_outputs(session.jobs, job.id)
+    if failed and (kept := job.keep_only_missing(failed)):
+        _say(
+            f"Job {job.id} partly failed before: keeping {counted(kept, 'output')}, and buying"
+            " only what is missing. --buy-all buys all of it again"
+        )
     deal, quotes = session.meeting.terms(settings)
     groups = job.groups(regroup=settings.bundle is not None)
     plan = plan_job(groups, quotes, Wishes.of(settings))
     require_parties_gas(deal, plan, quotes)
-    session.require_money(deal, plan, settings.max_spend)
+    session.require_money(deal, plan)
     job.prepare_outputs()
     _say(f"Job {job.id}: {notices.price(plan, session.escrow.asset.brief, job.is_auto)}")
     if saving := notices.saving(plan, job.groups(regroup=True), quotes, session.escrow.asset.brief):
         _say(saving)
-    session.place(job.id, deal, plan, settings.max_spend)
-    return job.id
+    session.place(job.id, deal, plan)
+    return [job.id]
 
 
 def _adopt(session: Session, settings: Settings, job: str) -> list[str]:
-    more = _more_servers(session, settings)
-    with session.jobs.reading() as store:
-        left = [job] if job else store.tasks.uncollected_jobs()
-    for each in left:
-        apply_settings(session, each, settings)
-    if job and not session.jobs.adopt(job, more):
-        raise BondworkError(f"there is no job {job} to finish: `bondwork status` lists them")
-    return [job] if job else session.jobs.adopt_all(more)
-
-
-def _more_servers(session: Session, settings: Settings) -> list[Contact]:
     """A job's parties are found wherever the settings now say. Only a flag adds a new server."""
-    servers = session.meeting.meet_again(settings)
-    return servers if "server" in settings.sources.given else []
+    servers, given = session.meeting.meet_again(settings), settings.sources.given
+    adopted = session.jobs.adopt(job, servers if "server" in given else [])
+    if job and not adopted:
+        raise BondworkError(f"there is no job {job} to finish: `bondwork status` lists them")
+    for each in adopted:
+        tries = session.jobs.every_try([each.id])
+        differs = {
+            "challenge": settings.challenge != each.deal.challenge,
+            "on-slash": settings.on_slash != each.deal.on_slash,
+            "tolerance": "tolerance" in given and not any(task.sample for task in tries),
+        }
+        if ignored := [f"--{name}" for name, is_new in differs.items() if is_new and name in given]:
+            warn(
+                f"the job {each.id} keeps the terms that it started with, whatever"
+                f" {' and '.join(ignored)} says now: to start anew, run `bondwork cancel"
+                f" {each.id}`, and then collect what is left"
+            )
+    return [each.id for each in adopted]
 
 
 def _detach(session: Session, jobs: list[str], as_json: bool) -> int:
     def has_none(*states: State) -> bool:
-        counts = session.jobs.counts(jobs)
-        return not any(counts[state] for state in states)
+        return not session.jobs.has_any(jobs, *states)
 
     unsent = (State.WAITING, State.DRAFTED, State.SUBMITTED)
     while True:

@@ -1,4 +1,4 @@
-"""What a client gets back for a task."""
+"""A client gets these back for a task."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,53 +9,53 @@ from bondwork._base.errors import BondworkError
 
 @dataclass(frozen=True, kw_only=True)
 class Receipt:
-    """How a task ended on the chain. Money is in the asset's smallest unit.
+    """A receipt says how a task ended on the chain. Money is in the asset's smallest unit.
 
     An item of a bundle has its own part of each amount that changed hands.
     """
 
     task: str
-    """The task's id."""
+    """This is the task's id."""
     outcome: str
-    """`paid`, `matched`, `slashed`, `void`, `lapsed` or `refunded`."""
+    """It is `paid`, `matched`, `slashed`, `void`, `lapsed` or `refunded`."""
     wage: int
-    """What the server was paid."""
+    """The server was paid this."""
     audited: bool
-    """Whether the auditor ran the task and gave a verdict; for an item, ran it in its sample."""
+    """The auditor ran the task and gave a verdict, or ran the item in its sample."""
     audit_fee: int
-    """What the auditor was paid."""
+    """The auditor was paid this."""
     slashed: int
-    """The deposit that this task's verdict took from the server for the client."""
+    """The task's verdict took this deposit from the server for the client."""
     deposit: int
-    """The deposit of the task's lot."""
+    """The task's lot had this deposit."""
     audit_probability: float
-    """The chance that the draw had of picking the task."""
+    """The draw had this chance of picking the task."""
     transaction: str
-    """The hash of the transaction that ended the task."""
+    """The transaction with this hash ended the task."""
     server: str | None = None
-    """The server's address."""
+    """This is the server's address."""
     item: int | None = None
-    """The place of an item in its bundle."""
+    """An item has this place in its bundle."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """A task's output: the server's, or the auditor's if the server was wrong or withheld it."""
+    """The output is the server's, or the auditor's if the server was wrong or withheld it."""
 
     output: bytes
     status: str
-    """`ok`, or how the program failed, such as `exit-1`, `trap` or `out-of-fuel`."""
+    """It is `ok`, or says how the program failed, such as `exit-1`, `trap` or `out-of-fuel`."""
     receipt: Receipt
     files: Mapping[str, bytes] = field(default_factory=dict, hash=False)
-    """The files that the program created or changed, by path."""
+    """The program created or changed these files, given by path."""
     doubtful: bool = False
-    """Whether nobody checked this output, and its server was caught with a wrong one."""
+    """Nobody checked this output, and its server was caught with a wrong one."""
     _index: int = field(default=0, repr=False, compare=False)
     _ok_exit: tuple[int, ...] = field(default=(), repr=False, compare=False)
 
     @property
     def value(self) -> Any:
-        """What a Python function returned, or the bytes that any other program wrote.
+        """This is what a Python function returned, or the bytes that any other program wrote.
 
         If the program failed, this raises `BondworkError`, with the traceback of an exception.
         """
@@ -77,13 +77,13 @@ class TaskFailed(BondworkError):
 
 @dataclass(frozen=True)
 class Doubt:
-    """A result that was handed out, and that may be wrong."""
+    """A result was handed out, and may be wrong."""
 
     index: int
-    """The place of its input in its `map`, or 0 after `submit`."""
+    """Its input has this place in its `map`. After `submit` it is 0."""
     result: Result
     redone: Result | None
-    """What another server made of the same input, or None if it could not be redone."""
+    """Another server made this of the same input. It is None if the task could not be redone."""
 
 
 class DoubtfulResults(BondworkError):

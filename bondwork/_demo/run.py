@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from itertools import chain
 
 from bondwork._base import clock
@@ -62,7 +62,7 @@ def play(scenario: Scenario, url: str, show: Show) -> Report:
             max_lot=scenario.max_lot,
             on_slash=options.on_slash,
         )
-        sessions = [stack.enter_context(Session(wallet, escrow)) for wallet in clients]
+        sessions = [stack.enter_context(closing(Session(wallet, escrow))) for wallet in clients]
         # Every client has its terms before any task can cost the server its fund.
         terms = [session.meeting.terms(settings) for session in sessions]
         for client, (session, (deal, quotes)) in enumerate(zip(sessions, terms, strict=True)):
@@ -111,7 +111,7 @@ def _rows(
     for task in chain.from_iterable(session.in_order(_JOB)):
         parts = own[task.position : task.position + task.size]
         cheated = [part.work.digest() in skipped for part in parts]
-        faked[task.id] = Faked(task.size, task.sample if task.items else 1, sum(cheated))
+        faked[task.id] = Faked(task.size, task.audit_size, sum(cheated))
         for part, was_faked, outcome in zip(
             parts, cheated, session.jobs.outcomes(task), strict=True
         ):

@@ -190,7 +190,7 @@ def test_an_input_that_is_damaged_here_is_refunded_at_once_and_the_rest_go_on(wo
 
     assert results(client, 1) == [(None, "refunded"), (b"TWO", "paid")]
     assert "the state is damaged" in client.err
-    assert "1 task got no output. To try again, submit only what failed" in client.err
+    assert "1 task got no output: the same command buys only what failed" in client.err
     world.check({**PAID, "refund": 1}, wages=WAGE)
 
 

@@ -135,7 +135,7 @@ def test_max_spend_caps_an_executors_whole_life(stage):
 
 
 def test_a_future_can_be_cancelled_until_the_server_starts_it(stage, monkeypatch):
-    monkeypatch.setattr("bondwork._client.api.cancelling._ANSWER_SECONDS", 120)
+    monkeypatch.setattr("bondwork._client.api.futures._ANSWER_SECONDS", 120)
     gate = Gate()
     with bondwork.Executor(stage.server(runner=gate).url) as executor:
         started = executor.submit("primes-v1", "0 10")

@@ -82,10 +82,11 @@ def test_only_a_server_with_no_record_is_waited_on():
 
 
 def test_another_try_keeps_off_the_servers_that_failed_and_is_bounded():
-    three, busy = deal(A, B, C), settling_rules.REFUSAL + TOO_BUSY
+    three, busy = deal(A, B, C), '{"code": "busy"}'
     assert settling_rules.to_avoid(task(), []) is None
-    assert settling_rules.to_avoid(task(error=busy), []) == []
-    assert settling_rules.to_avoid(task(error=busy, tries=settling_rules.MAX_TRIES), []) is None
+    assert settling_rules.to_avoid(task(error=TOO_BUSY, report='{"code": "declined"}'), []) is None
+    assert settling_rules.to_avoid(task(report=busy), []) == []
+    assert settling_rules.to_avoid(task(report=busy, tries=settling_rules.MAX_TRIES), []) is None
     assert settling_rules.to_avoid(task(deal=three, server=B, avoided=A), [C]) == [A, B]
     assert settling_rules.to_avoid(task(deal=three, server=B, avoided=A, items=9), [C]) is None
 

@@ -3,6 +3,7 @@
 import json
 from contextlib import closing
 
+from bondwork._chain.escrow import Asset
 from bondwork._client.api.jobs import Jobs
 from bondwork._client.store.schema import SCHEMA
 from bondwork._store.database import Schema, open_database
@@ -24,7 +25,7 @@ def test_a_slash_under_version_1_makes_its_servers_unaudited_outputs_doubtful(tm
                 (job, bytes([n]), receipt, n + 1),
             )
 
-    jobs = Jobs(tmp_path / "state")
+    jobs = Jobs(tmp_path / "state", Asset())
     jobs.leave()
     assert [bool(task.doubtful) for task in jobs.every_try(["job"])] == [True, False, False]
     with jobs.reading() as store:

@@ -3,16 +3,16 @@
 import pytest
 
 from bondwork._base.errors import BondworkError
-from bondwork._client.api.jobs import Jobs, OverCap
+from bondwork._chain.escrow import Asset
+from bondwork._client.api.jobs import Jobs
 from bondwork._client.engine import settling
 from bondwork._client.engine.batching import Batches
-from bondwork._client.engine.settling_rules import REFUSAL
 from bondwork._client.planning.plan import Wishes, plan_job
 from bondwork._client.store.attempt import State
+from bondwork._client.store.transitions import IllegalChange
 from bondwork._protocol import structs
 from bondwork._protocol.events import Released, Submitted
 from bondwork._protocol.ledger import Ending, Entry
-from bondwork._protocol.messages import TOO_BUSY
 from bondwork._work.spec import OK, Output
 from tests.support.client_parts import CLIENT, A, B, C, deal, group, quote
 
@@ -21,13 +21,13 @@ WAGE = 15_000
 
 
 class Story:
-    def __init__(self, folder):
-        self.jobs = Jobs(folder / "state.sqlite")
+    def __init__(self, folder, cap=None):
+        self.jobs = Jobs(folder / "state.sqlite", Asset(), cap)
 
-    def add(self, tasks, terms, cap=None, job="job"):
-        self.jobs.add(job, terms, plan_job([group(tasks)], [quote()], Wishes()), cap)
+    def add(self, tasks, terms, job="job"):
+        self.jobs.add(job, terms, plan_job([group(tasks)], [quote()], Wishes()))
 
-    def end(self, position, server, outcome, output=b"out", late=True, error=None):
+    def end(self, position, server, outcome, output=b"out", late=True, code=None):
         """Take the waiting try at `position` to the chain, and to this ending."""
         with self.jobs.reading() as store:
             (task,) = store.tasks.from_position("job", position, 1)
@@ -44,7 +44,10 @@ class Story:
         )
         with self.jobs.writing() as store:
             saved = store.works.put(Output(OK, output).encode())
-            store.tasks.change(store.tasks.find(id), output=saved, error=error)
+            store.tasks.change(task, State.SUBMITTED)
+            store.tasks.change(task, output=saved)
+            if code:
+                store.tasks.change(task, State.REFUSED, error="no", report=f'{{"code": "{code}"}}')
             assert settling.ended(store, ending, bytes(32), 10**6 * late)
             assert settling.ended(store, ending, bytes(32), 10**6 * late) is None
 
@@ -54,7 +57,7 @@ class Story:
 
     def committed(self):
         with self.jobs.reading() as store:
-            return store.jobs.committed(self.jobs.session)
+            return store.caps.find(self.jobs.session).committed
 
 
 @pytest.fixture
@@ -96,8 +99,9 @@ def test_stop_drops_what_is_unsent(story):
 
 
 @pytest.mark.parametrize("outcome", ["refunded", "void"])
-def test_a_task_that_cost_nothing_is_tried_once_on_each_server(story, outcome):
-    story.add(1, deal(A, B), cap=PRICE.lock)
+def test_a_task_that_cost_nothing_is_tried_once_on_each_server(tmp_path, outcome):
+    story = Story(tmp_path, PRICE.lock)
+    story.add(1, deal(A, B))
     story.end(0, A, outcome)
     assert story.committed() == PRICE.lock
     story.end(0, B, outcome)
@@ -105,28 +109,30 @@ def test_a_task_that_cost_nothing_is_tried_once_on_each_server(story, outcome):
     assert story.committed() == 0
 
 
-def test_a_busy_server_is_tried_again_only_if_it_refunded_in_time(story):
+@pytest.mark.parametrize("code", ["busy", "cancelled"])
+def test_a_server_that_may_relent_is_tried_again_only_if_it_refunded_in_time(story, code):
     story.add(2, deal(A))
-    story.end(0, A, "refunded", late=False, error=REFUSAL + TOO_BUSY)
-    story.end(1, A, "refunded", late=True, error=REFUSAL + TOO_BUSY)
+    story.end(0, A, "refunded", late=False, code=code)
+    story.end(1, A, "refunded", late=True, code=code)
     assert story.states() == [(0, "replaced"), (0, "waiting"), (1, "failed")]
 
 
-def test_the_cap_holds_over_redone_tasks_and_later_jobs(story):
-    cap = 2 * PRICE.lock
-    story.add(2, deal(A, B), cap)
+def test_the_cap_holds_over_redone_tasks_and_later_jobs(tmp_path):
+    story = Story(tmp_path, cap := 2 * PRICE.lock)
+    story.add(2, deal(A, B))
     story.end(0, A, "paid")
     story.end(1, A, "slashed")
     assert story.committed() == WAGE + PRICE.audit_cost + PRICE.lock <= cap
     story.end(0, B, "matched")
     assert story.committed() == 2 * (WAGE + PRICE.audit_cost)
-    with pytest.raises(OverCap):
-        story.add(1, deal(A), cap, job="later")
+    with pytest.raises(BondworkError, match="and earlier ones"):
+        story.add(1, deal(A), job="later")
     assert story.jobs.counts(["later"]).total() == 0
 
 
-def test_a_redo_waits_for_room_under_the_cap_while_other_tasks_may_free_some(story):
-    story.add(4, deal(A, B), cap=4 * PRICE.lock)
+def test_a_redo_waits_for_room_under_the_cap_while_other_tasks_may_free_some(tmp_path):
+    story = Story(tmp_path, 4 * PRICE.lock)
+    story.add(4, deal(A, B))
     for position, outcome in enumerate(("paid", "paid", "slashed")):
         story.end(position, A, outcome)
     assert story.states()[:3] == [
@@ -159,8 +165,9 @@ def test_a_session_cannot_touch_a_job_that_another_waits_for(story, tmp_path):
     other.jobs.leave()
 
 
-def test_a_wage_above_its_own_budget_counts_against_the_cap_from_the_release_on(story):
-    story.add(1, deal(), cap=PRICE.lock)
+def test_a_wage_above_its_own_budget_counts_against_the_cap_from_the_release_on(tmp_path):
+    story = Story(tmp_path, PRICE.lock)
+    story.add(1, deal())
     with story.jobs.reading() as store:
         (task,) = store.tasks.from_position("job", 0, 1)
         batches = Batches(store, bytes(32), CLIENT)
@@ -203,7 +210,7 @@ def test_what_is_redone_is_sampled_anew(story, share):
 
 def test_a_job_remembers_the_share_that_its_tolerance_samples(story):
     plan = plan_job([group(100)], [quote()], Wishes(tolerance=0.05))
-    story.jobs.add("job", deal(A), plan, None)
+    story.jobs.add("job", deal(A), plan)
     assert {task.deal.sampled_share for task in story.jobs.every_try(["job"])} == {0.59}
 
 
@@ -212,7 +219,7 @@ def test_a_redo_that_cannot_be_placed_says_why(story, caplog):
     story.end(0, A, "paid")
     story.end(1, A, "slashed")
     with story.jobs.writing() as store:
-        settling.never_submitted(store, *store.tasks.in_state(State.WAITING), "B is too dear")
+        settling.give_up(store, *store.tasks.in_state(State.WAITING), "B is too dear")
     assert story.states()[0] == (0, "done", "doubtful")
     assert "a doubtful output could not be redone: B is too dear" in caplog.text
 
@@ -225,4 +232,62 @@ def test_doubted_outputs_are_found_though_an_earlier_try_was_swept(story):
     refunded, doubted, latest, _ = story.jobs.every_try(["job"])
     with story.jobs.writing() as store:
         store.database.execute("DELETE FROM tasks WHERE number = ?", (refunded.number,))
-    assert story.jobs.doubted_before(latest) == [doubted]
+        assert store.tasks.doubted_before(latest) == [doubted]
+
+
+@pytest.mark.parametrize(
+    ("state", "fields"),
+    [(State.DONE, {}), (State.SUBMITTED, {}), (State.FAILED, {"most": "0"}), (None, {"id": b"x"})],
+)
+def test_a_change_that_the_table_lacks_is_refused(story, state, fields):
+    story.add(1, deal())
+    with pytest.raises(IllegalChange, match="waiting cannot"), story.jobs.writing() as store:
+        store.tasks.change(*store.tasks.in_state(State.WAITING), state, **fields)
+    assert story.states() == [(0, "waiting")]
+
+
+def test_a_change_goes_by_the_row_as_it_is_and_not_as_it_was_read(story):
+    story.add(1, deal())
+    (stale,) = story.jobs.every_try(["job"])
+    story.jobs.cancel(["job"])
+    with pytest.raises(IllegalChange, match="cancelled cannot"), story.jobs.writing() as store:
+        store.tasks.change(stale, State.DRAFTED)
+
+
+def left_jobs(folder, *caps):
+    for name, cap in zip(("job", "other"), caps, strict=False):
+        story = Story(folder, cap)
+        story.add(2, deal(A, B), name)
+        story.jobs.leave()
+
+
+def test_resumed_jobs_are_capped_together_or_none_is_taken_up(tmp_path):
+    left_jobs(tmp_path, None, 2 * PRICE.lock)
+    with pytest.raises(BondworkError, match="the 2 jobs together may cost"):
+        (short := Story(tmp_path, 4 * PRICE.lock - 1)).jobs.adopt(None)
+    assert not short.jobs.is_waiting()
+
+    story = Story(tmp_path, 4 * PRICE.lock)
+    assert [job.id for job in story.jobs.adopt(None)] == ["job", "other"]
+    story.end(0, A, "paid")
+    assert story.committed() == 3 * PRICE.lock + WAGE
+
+
+@pytest.mark.parametrize("caps", [(2, 100), (100, 2), (100, 2, None), (None, 2, None)])
+def test_the_lowest_cap_that_a_job_was_given_holds_after_it_is_resumed(tmp_path, caps):
+    first, *later = (cap and cap * PRICE.lock for cap in caps)
+    left_jobs(tmp_path, first)
+    for cap in later:
+        (story := Story(tmp_path, cap)).jobs.adopt("job")
+        story.jobs.leave()
+    story.end(0, A, "paid")
+    with story.jobs.writing() as store:
+        settling.doubt(store, *store.tasks.in_state(State.HELD))
+    assert story.states() == [(0, "held", "doubtful"), (1, "waiting")]
+
+
+def test_no_job_is_added_once_its_session_has_begun_to_shut_down(story):
+    story.jobs.is_shut = True
+    with pytest.raises(BondworkError, match="shut down"):
+        story.add(300, deal())
+    assert story.states() == []

@@ -23,6 +23,8 @@ def _run(words, environ, site, log):
     sys.path.append(str(site))
     if (site / "bondwork").exists():
         _switch_to(site)
+    else:
+        import_module("tests.support.client_invariants").switch_on()
     for stream, suffix in ((1, ".out"), (2, ".err")):
         os.dup2(os.open(log.with_suffix(suffix), os.O_WRONLY | os.O_APPEND), stream)
     sys.exit(import_module("bondwork._cli").main(words))

@@ -1,4 +1,4 @@
-"""Leaves a job with its parties, so that it can go on while the client is away."""
+"""A job is left with its parties here, so that it can go on while the client is away."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -18,7 +18,7 @@ _PAUSE_SECONDS = 0.2
 
 
 def leave_inputs_with_auditor(session: Session, jobs: Sequence[str]) -> None:
-    """Or a cheat could release, keep the inputs from the auditor, and be paid unchecked."""
+    """Otherwise a cheat could release, keep the inputs from the auditor, and be paid unchecked."""
     with session.jobs.reading() as store:
         tasks = [task for job in jobs for task in store.tasks.of_job(job, *ON_CHAIN)]
     for contact, own in by_contact("auditor", tasks).items():
@@ -30,7 +30,7 @@ def leave_inputs_with_auditor(session: Session, jobs: Sequence[str]) -> None:
 
 
 def _leave(session: Session, auditor: Peer, tasks: list[Attempt]) -> Counter[str]:
-    """Returns why it did not keep some."""
+    """Count the reasons why it did not keep some."""
     left, reasons = {task.id: task for task in tasks}, Counter[str]()
     reason, answered_at = "it did not answer for them", clock.monotonic()
 

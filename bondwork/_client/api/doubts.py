@@ -1,4 +1,4 @@
-"""Finds the results that a program was given and should no longer trust."""
+"""This module finds the results that a program was given and should no longer trust."""
 
 import math
 from array import array
@@ -12,21 +12,21 @@ from bondwork._client.store.attempt import Attempt, State
 
 
 class Doubts:
-    """Each is told of once."""
+    """Each doubt is told of once."""
 
     def __init__(self, jobs: Jobs) -> None:
         self._jobs = jobs
         self._handed_out = array("q")
         self._told: set[int] = set()
         self.reached: dict[str, int] = {}
-        """For each `map` that is not read to its end, the index of the last result given."""
+        """For each `map` that is not read to its end, this is the index of the last result."""
 
     def handing_out(self, tasks: Iterable[Attempt]) -> None:
         """The program is about to get their results, and must hear if those become doubtful."""
         self._handed_out.extend(task.number for task in tasks if not task.is_fully_audited)
 
     def error(self, job: str | None = None) -> DoubtfulResults | None:
-        """For one job, or for all of the session's."""
+        """Gather the new doubts about one job, or about all of the session's."""
         with self._jobs.reading() as store:
             tasks = store.tasks.doubtful(self._jobs.session, job)
         untold = set(self._handed_out) - self._told if tasks else set()

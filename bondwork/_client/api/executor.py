@@ -1,4 +1,4 @@
-"""Outsourcing from Python, in the manner of `concurrent.futures`."""
+"""An executor outsources tasks from Python, in the manner of `concurrent.futures`."""
 
 import atexit
 import secrets
@@ -6,9 +6,9 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
+from contextlib import closing
 from os import PathLike
 from pathlib import Path
-from types import TracebackType
 from typing import Any, Literal, Self
 
 from bondwork._base import clock
@@ -26,7 +26,7 @@ from bondwork._client.engine.peers import OFFER_SECONDS
 from bondwork._client.planning.checks import require_parties_gas
 from bondwork._client.planning.plan import Group, Wishes, plan_job
 from bondwork._client.results import Result, TaskFailed
-from bondwork._client.store.attempt import Attempt
+from bondwork._client.store.attempt import UNFINISHED, Attempt
 from bondwork._config.connect import connect
 from bondwork._config.keys import account_from_key
 from bondwork._config.programs import PROGRAM_SETTINGS
@@ -40,11 +40,11 @@ _Program = Program | bytes | _Path | Callable[..., Any]
 
 
 class Executor:
-    """Outsources tasks to one or more servers, under one auditor, and settles them meanwhile.
+    """It outsources tasks to one or more servers, under one auditor, and settles them meanwhile.
 
     Each argument but `private_key` and `config` is the setting of that name, and if left out comes
     from the environment or the TOML file, as on the command line. Amounts are whole numbers of the
-    asset's smallest unit, or text such as `"0.01 ether"`. Raises `BondworkError`.
+    asset's smallest unit, or text such as `"0.01 ether"`. It raises `BondworkError`.
     """
 
     def __init__(
@@ -85,9 +85,9 @@ class Executor:
         self._settings = settings = Settings(given, "client", Path(config) if config else None)
         settings.check(*PROGRAM_SETTINGS)
         self._wishes = Wishes.of(settings)
-        self._budget, self._cap = settings.budget, settings.max_spend
         account = None if private_key is None else account_from_key(private_key, "private_key")
-        self._session = Session(*connect(settings, account))
+        self._session = Session(*connect(settings, account), settings.max_spend)
+        self._jobs = self._session.jobs
         try:
             self._terms = self._session.meeting.terms(settings)
         except BaseException:
@@ -95,9 +95,9 @@ class Executor:
             raise
         self._met_at = clock.monotonic()
         self._lock = threading.Lock()
-        self._closed = self._is_entered = False
+        self._is_entered = False
         self._shown_fuel = 0
-        self._doubts = Doubts(self._session.jobs)
+        self._doubts = Doubts(self._jobs)
         self._futures = Futures(self._session, self._doubts)
         # A program that ends without `shutdown` should hear that it leaves tasks open.
         atexit.register(self.shutdown, wait=False)
@@ -109,13 +109,13 @@ class Executor:
         operator's function, or a `Program`. A task that would be refused raises here, before any
         money moves.
         """
-        self._require_open()
+        self._jobs.require_open()
         if self._wishes.total_budget is not None:
             raise BondworkError("total_budget is split over the inputs of one `map`: use that")
-        prepared = prepare(program, self._settings, self._session.jobs.files)
+        prepared = prepare(program, self._settings, self._jobs.files)
         data = prepared.encode(input)
         limits = prepared.limits_for_next(data)
-        group = Group(prepared.code, limits, [len(data)], lambda: iter([data]), self._budget)
+        group = Group(prepared.code, limits, [len(data)], [data].__iter__, self._settings.budget)
         is_dearest = prepared.is_auto and limits.fuel > self._shown_fuel
         self._shown_fuel = limits.fuel if is_dearest else self._shown_fuel
         future = self._futures.add(job := secrets.token_hex(6))
@@ -131,24 +131,24 @@ class Executor:
 
         After the last one it raises `DoubtfulResults`, if any of them is.
         """
-        self._require_open()
+        self._jobs.require_open()
         if isinstance(inputs, str | bytes):
             raise BondworkError("map takes many inputs: give one input to submit")
-        prepared = prepare(program, self._settings, self._session.jobs.files)
+        prepared = prepare(program, self._settings, self._jobs.files)
         job = secrets.token_hex(6)
-        with self._session.jobs.saving(), Spool(self._session.wallet.folder) as spool:
+        with self._jobs.saving(), closing(Spool(self._session.wallet.folder)) as spool:
             spool.extend(map(prepared.encode, inputs))
             limits = prepared.limits(lambda: list(map(spool.get, pick_samples(spool.sizes))))
-            group = Group(prepared.code, limits, spool.sizes, spool.read, self._budget)
+            group = Group(prepared.code, limits, spool.sizes, spool.read, self._settings.budget)
             is_chosen_for_us = prepared.is_auto or self._wishes.tolerance is not None
             self._place(job, group, self._wishes, is_chosen_for_us, prepared.is_auto)
         return self._until_interrupted(job)
 
     def summary(self) -> Summary:
-        """What all of this executor's tasks have cost so far, and what was checked."""
-        with self._session.jobs.reading() as store:
-            jobs = store.jobs.of_session(self._session.jobs.session)
-        return self._session.summary(jobs)
+        """Say what all of this executor's tasks have cost so far, and what was checked."""
+        with self._jobs.reading() as store:
+            jobs = store.jobs.of_session(self._jobs.session)
+        return self._jobs.summary(jobs)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Stop, by default after every task has ended. `cancel_futures` first calls them off.
@@ -163,18 +163,15 @@ class Executor:
         self._is_entered = True
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._shut_down(not isinstance(error, KeyboardInterrupt), False, may_raise=error is None)
 
     def _shut_down(self, wait: bool, cancel: bool, may_raise: bool) -> None:
-        if self._closed:
+        jobs = self._jobs
+        # The end of a forked child must leave the parent's jobs alone.
+        if jobs.is_shut or jobs.is_inherited:
             return
-        self._closed, jobs = True, self._session.jobs
+        jobs.is_shut = True
         atexit.unregister(self.shutdown)
         try:
             if cancel:
@@ -185,17 +182,13 @@ class Executor:
                 self._session.wait_for(lambda: not jobs.is_waiting())
         finally:
             self._session.close()
-            self._futures.join()
+            self._futures.resolving.join()
             if jobs.is_waiting():
                 warn("tasks are still open: finish them with `bondwork submit --resume`")
         if error := self._doubts.error():
             if may_raise:
                 raise error
             warn(str(error))
-
-    def _require_open(self) -> None:
-        if self._closed:
-            raise BondworkError("the executor is shut down")
 
     def _current_terms(self) -> Terms:
         with self._lock:
@@ -212,8 +205,7 @@ class Executor:
         if show and plan.parts:
             price = notices.price(plan, self._session.escrow.asset.brief, is_auto)
             print(printable(f"Bondwork: {price}"), file=sys.stderr)
-        self._require_open()
-        self._session.place(job, deal, plan, self._cap)
+        self._session.place(job, deal, plan)
 
     def _until_interrupted(self, job: str) -> Iterator[Result]:
         try:
@@ -221,13 +213,13 @@ class Executor:
         except KeyboardInterrupt:
             # A `with` block now ends, and leaves the job to be resumed. In a notebook the executor
             # lives on, and would go on buying results that nobody can take.
-            if not self._is_entered and not self._closed:
-                self._session.jobs.cancel([job])
+            if not (self._is_entered or self._jobs.is_shut or self._jobs.is_inherited):
+                self._jobs.cancel([job])
                 self._session.wake()
             raise
 
     def _results(self, job: str) -> Iterator[Result]:
-        session, jobs = self._session, self._session.jobs
+        session, jobs = self._session, self._jobs
         for page in session.in_order(job):
             # What the caller never takes stays for `bondwork submit --resume`.
             taken: list[Attempt] = []
@@ -235,7 +227,8 @@ class Executor:
             self._doubts.handing_out(page)
             try:
                 for stale in page:
-                    task = jobs.with_doubt(stale)
+                    with jobs.reading() as store:  # It may have become doubtful meanwhile.
+                        task = store.tasks.get(stale.number)
                     for left, outcome in enumerate(jobs.outcomes(task), start=1 - task.size):
                         if not left:
                             taken.append(task)
@@ -243,10 +236,11 @@ class Executor:
                         if isinstance(outcome, TaskFailed):
                             raise outcome
                         yield outcome
+                        jobs.require_own()
             finally:
                 jobs.collected(taken)
         self._doubts.reached.pop(job, None)
         # A task that is being redone is unfinished again.
-        session.wait_for(lambda: notices.finished(counts := jobs.counts([job])) == counts.total())
+        session.wait_for(lambda: not jobs.has_any([job], *UNFINISHED))
         if error := self._doubts.error(job):
             raise error

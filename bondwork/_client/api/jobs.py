@@ -1,71 +1,96 @@
-"""One session's way to its jobs: it adds them, waits for them and reads their results."""
+"""A session adds its jobs, looks at them and reads their results through this module."""
 
 import errno
+import math
 import os
 import secrets
 import sqlite3
 import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
-from itertools import chain, takewhile
+from itertools import chain, pairwise
 from pathlib import Path
+from weakref import WeakSet
 
 from bondwork._base.disk.locks import try_lock
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import warn
+from bondwork._chain.escrow import Asset
 from bondwork._chain.wallet import disk_trouble
 from bondwork._client.api import saving, unpacking
+from bondwork._client.api.summary import Summary, summarise
 from bondwork._client.api.unpacking import Outcome
 from bondwork._client.engine import settling
 from bondwork._client.planning.plan import Plan
-from bondwork._client.store.attempt import FINISHED, Attempt, State
+from bondwork._client.store.attempt import Attempt, State
+from bondwork._client.store.cap_table import Cap
 from bondwork._client.store.deal import Deal
 from bondwork._client.store.job_table import Job
 from bondwork._client.store.schema import SCHEMA
 from bondwork._client.store.store import Store
 from bondwork._party.peer import Contact
-from bondwork._protocol import bundles
 from bondwork._store.database import open_database
 from bondwork._work.blobs import DamagedBlob
 
 _DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
-
-
-class CannotSave(BondworkError):
-    """The disk is full or read-only."""
-
-
-class OverCap(BondworkError):
-    """The job does not fit under the cap on spending."""
+FORKED = "an Executor and its futures cannot be used across a fork: make a new one in the child"
 
 
 class Jobs:
-    """Safe to share between threads."""
+    """Threads may share it. `cap` bounds what all of this session's jobs cost together."""
 
-    def __init__(self, state: Path) -> None:
-        self.session = secrets.token_hex(8)
-        self._store = Store(open_database(state, SCHEMA), state)
+    def __init__(self, state: Path, asset: Asset, cap: int | None = None) -> None:
+        self.session, self._asset, self._cap = secrets.token_hex(8), asset, cap
+        self._store, self._is_open = Store(open_database(state, SCHEMA), state), True
         self._alive = try_lock(self._store.session_lock(self.session))
-        self._lock = threading.RLock()
+        self._lock, self._process = threading.RLock(), os.getpid()
         self.files = self._store.works.files
+        self.is_shut = False
+        """Once this is set, no job is added."""
+
+    @property
+    def is_inherited(self) -> bool:
+        """A forked child has a copy of this object, but none of the threads that serve it."""
+        return os.getpid() != self._process
+
+    def require_own(self) -> None:
+        if self.is_inherited:
+            raise BondworkError(FORKED)
+
+    def require_open(self) -> None:
+        self.require_own()
+        if self.is_shut:
+            raise BondworkError("the executor is shut down")
 
     def leave(self) -> None:
         """Stop waiting for this session's jobs. Their results can still be read."""
         self._store.session_lock(self.session).unlink(missing_ok=True)
         if self._alive:
             self._alive.close()
+        _left.add(self)
+
+    def close_until_read(self) -> None:
+        with self._lock:
+            if self._store.path.exists():  # Otherwise this is the only way to what it held.
+                self._store.database.close()
+                self._is_open = False
 
     @contextmanager
     def reading(self) -> Iterator[Store]:
+        self.require_own()
         with self._lock:
+            if not self._is_open:
+                if not (path := self._store.path).exists():
+                    raise BondworkError(f"{path} was deleted before its results were read")
+                self._store, self._is_open = Store(open_database(path, SCHEMA), path), True
             yield self._store
 
     @contextmanager
     def writing(self, synced: bool = True) -> Iterator[Store]:
-        with self._lock, self.saving(), self._store.transaction(synced):
-            yield self._store
+        with self.reading() as store, self.saving(), store.transaction(synced):
+            yield store
 
     @contextmanager
     def saving(self) -> Iterator[None]:
@@ -75,68 +100,93 @@ class Jobs:
         except (sqlite3.OperationalError, OSError) as error:
             if isinstance(error, OSError) and error.errno not in _DISK_ERRORS:
                 raise
-            raise CannotSave(disk_trouble(self._store.path.parent, error)) from None
+            raise BondworkError(disk_trouble(self._store.path.parent, error)) from None
 
     # Adding and adopting
 
-    def add(self, job: str, deal: Deal, plan: Plan, cap: int | None) -> None:
-        """Save and start a job, whole or not at all. `cap` is for all this session's jobs.
+    def cap_with(self, amount: int) -> Cap | None:
+        """Give the session's cap as it would be with `amount` more, or raise if that is over it."""
+        if self._cap is None:
+            return None
+        with self.reading() as store:
+            committed = cap.committed if (cap := store.caps.find(self.session)) else 0
+        if committed + amount > self._cap:
+            show = self._asset.format
+            earlier = f" and earlier ones {show(committed)}" if committed else ""
+            raise BondworkError(f"the job may cost {show(amount)}{earlier}, over {show(self._cap)}")
+        return Cap(self.session, self._cap, committed + amount)
+
+    def add(self, job: str, deal: Deal, plan: Plan) -> None:
+        """Save and start a job, whole or not at all, in the transaction that checks the cap.
 
         This does not wait for the disk. No money moves until the client has saved a batch's
         secrets, and that takes the job to the disk with them.
         """
         if plan.sample:
             deal = replace(deal, sampled_share=plan.sampled_share)
-        pages = saving.pages(job, plan, self.files)
-        page, is_first = next(pages, None), True
+        pages = pairwise(chain(saving.pages(job, plan, self.files), [[]]))
+        is_first = True
         try:
-            while page is not None:
-                following = next(pages, None)
+            for page, following in pages:
                 with self.writing(synced=False) as store:
                     if is_first:
-                        self._open(store, job, deal, cap)
+                        self._open(store, job, deal)
                     for work, _ in page:
                         store.works.put_work(work)
                     store.tasks.add(task for _, task in page)
-                    if following is None:
-                        if not store.jobs.commit(job, plan.most):
-                            raise OverCap("the job does not fit under max_spend")
+                    if not following:
+                        self.require_open()
+                        if cap := self.cap_with(plan.most):
+                            store.caps.add(cap)
                         store.jobs.change(job, ready=True)
-                page, is_first = following, False
+                is_first = False
         except BaseException:
             if not is_first:
                 self._discard(job)
             raise
 
-    def adopt(self, job: str, more_servers: Sequence[Contact] = ()) -> bool:
-        """Wait for a job that another session left. False if there is none to finish."""
+    def adopt(self, job: str | None, more_servers: Sequence[Contact] = ()) -> list[Job]:
+        """Wait for a job that another session left or, with no `job`, for all such."""
         with self.writing() as store:
-            found = self._unattended(store, job)
-            if not (found and found.ready and store.tasks.is_uncollected(job)):
-                return False
-            new = [server for server in more_servers if server.address not in found.deal.addresses]
-            deal = replace(found.deal, servers=(*found.deal.servers, *new))
-            store.jobs.change(job, session=self.session, deal=deal.text)
-            return True
+            if job:
+                self._require_unattended(store, job)
+            left = map(store.uncollected, [job] if job else store.tasks.uncollected_jobs())
+            found = [each for each in left if each and not store.is_alive(each.session)]
+            if self._cap is not None:
+                self._cap_together(store, found, self._cap)
+            for each in found:
+                new = [s for s in more_servers if s.address not in each.deal.addresses]
+                deal = replace(each.deal, servers=(*each.deal.servers, *new))
+                store.jobs.change(each.id, session=self.session, deal=deal.text)
+        return found
 
-    def adopt_all(self, more_servers: Sequence[Contact] = ()) -> list[str]:
-        """Adopt every job that nobody waits for."""
-        with self.reading() as store:
-            left = store.tasks.uncollected_jobs()
-        adopted = []
-        for job in left:
-            with suppress(BondworkError):
-                if self.adopt(job, more_servers):
-                    adopted.append(job)
-        return adopted
+    def _cap_together(self, store: Store, jobs: list[Job], most: int) -> None:
+        """A job's own cap stays in force too. If the new one is lower, it takes its place."""
+        ids, caps = [job.id for job in jobs], {job.cap: store.caps.find(job.cap) for job in jobs}
+        exposure = sum(task.exposure for task in self.every_try(ids))
+        is_lower = most < sum(cap.most if cap else math.inf for cap in caps.values())
+        # What is on the chain already must be finished, whatever it costs.
+        if is_lower and exposure > most and self.has_any(ids, State.WAITING, State.DRAFTED):
+            show = self._asset.format
+            which = f"the job {ids[0]}" if len(ids) == 1 else f"the {len(ids):,} jobs together"
+            raise BondworkError(
+                f"{which} may cost {show(exposure)}, over {show(most)}: raise"
+                " --max-spend, or drop what is unsent with `bondwork cancel"
+                f" {ids[0] if len(ids) == 1 else 'JOB'}`. Then resume soon"
+            )
+        store.caps.add(Cap(self.session, most, exposure))
+        for job in jobs:
+            if (own := caps[job.cap]) is None or most < own.most:
+                store.jobs.change(job.id, cap=self.session)
 
     def cancel(self, jobs: Iterable[str]) -> None:
         with self.writing() as store:
             for job in jobs:
                 settling.stop(store, job, settling.CANCELLED)
 
-    def _open(self, store: Store, job: str, deal: Deal, cap: int | None) -> None:
-        earlier = self._unattended(store, job)
+    def _open(self, store: Store, job: str, deal: Deal) -> None:
+        self._require_unattended(store, job)
+        earlier = store.jobs.find(job)
         if earlier and not earlier.ready:
             store.tasks.drop(job)
         elif earlier and store.tasks.is_uncollected(job):
@@ -145,9 +195,7 @@ class Jobs:
             # What was bought under this id before stays, under another, until it is swept.
             store.tasks.move(job, renamed := f"{job}-{secrets.token_hex(3)}")
             store.jobs.change(job, id=renamed)
-        if cap is not None:
-            store.jobs.add_cap(self.session, cap)
-        store.jobs.add(job, deal, self.session, None if cap is None else self.session)
+        store.jobs.add(job, deal, self.session, None if self._cap is None else self.session)
 
     def _discard(self, job: str) -> None:
         with self.writing() as store:
@@ -156,55 +204,49 @@ class Jobs:
                 store.jobs.drop(job)
                 store.works.drop_unused()
 
-    def _unattended(self, store: Store, job: str) -> Job | None:
+    def _require_unattended(self, store: Store, job: str) -> None:
         found = store.jobs.find(job)
         if found and found.session != self.session and store.is_alive(found.session):
             raise BondworkError(f"another process is waiting for the job {job}")
-        return found
 
     # Waiting
 
     def counts(self, jobs: Iterable[str]) -> Counter[State]:
-        """How many inputs are in each state."""
+        """Count the jobs' inputs by their state."""
         with self.reading() as store:
             return sum(map(store.tasks.counts, jobs), Counter())
 
+    def has_any(self, jobs: Iterable[str], *states: State) -> bool:
+        with self.reading() as store:
+            return any(store.tasks.of_job(job, *states, limit=1) for job in jobs)
+
     def is_waiting(self) -> bool:
-        """Whether any task of this session's is unfinished."""
+        """Say whether any task of this session's is unfinished."""
         with self.reading() as store:
             return bool(store.tasks.unfinished_jobs(self.session, limit=1))
 
     def finished_after(self, turn: int) -> list[Attempt]:
-        """Some of this session's tasks that finished after `turn`, in that order."""
+        """Read some of this session's tasks that finished after `turn`, in that order."""
         with self.reading() as store:
             return store.tasks.finished_after(turn, self.session)
 
-    def finished_from(self, job: str, position: int) -> list[Attempt]:
-        """Some of the job's tasks from `position` on, up to the first unfinished one."""
-        with self.reading() as store:
-            first = store.tasks.from_position(job, position, limit=1)
-            if not first or first[0].state not in FINISHED:
-                return []
-            tasks = store.tasks.from_position(job, position)
-        return list(takewhile(lambda task: task.state in FINISHED, tasks))
-
     def every_try(self, jobs: Iterable[str]) -> Iterator[Attempt]:
-        return chain.from_iterable(map(self._every_try, jobs))
+        for job in jobs:
+            page: list[Attempt] = []
+            while True:
+                with self.reading() as store:
+                    page = store.tasks.tries_after(job, page[-1] if page else None)
+                if not page:
+                    break
+                yield from page
 
-    def _every_try(self, job: str) -> Iterator[Attempt]:
-        after = None
-        while True:
-            with self.reading() as store:
-                page = store.tasks.tries_after(job, after)
-            if not page:
-                return
-            yield from page
-            after = page[-1]
+    def summary(self, jobs: Iterable[str]) -> Summary:
+        return summarise(self.every_try(jobs), self._asset.brief)
 
     # Results
 
     def outcomes(self, task: Attempt) -> Iterator[Outcome]:
-        """One for each input that a task stands for, as it was when it finished."""
+        """Give one for each input that a task stands for, as it was when it finished."""
         if task.output is None:
             return unpacking.failures(task)
         if task.items:
@@ -215,34 +257,24 @@ class Jobs:
         except DamagedBlob as error:
             return unpacking.failures(task, str(error))
 
-    def names(self, task: Attempt) -> list[str]:
-        """Where each of its outputs belongs. A job that a program started names no places."""
-        with self.reading() as store:
-            saved = store.tasks.names(task)
-        if not saved:
-            return [f"{task.job}-{task.position + item}.out" for item in range(task.size)]
-        return list(map(os.fsdecode, bundles.unpack(saved) if task.items else [saved]))
-
-    def may_make_files(self, task: Attempt) -> bool:
-        """Only a program of version 2 can, and only its folder for them was checked to be free."""
-        with self.reading() as store:
-            return store.works.version(task.work) > 1
-
-    def doubted_before(self, task: Attempt) -> list[Attempt]:
-        """The earlier tries whose doubtful outputs this one replaces."""
-        with self.reading() as store:
-            return store.tasks.doubted_before(task) if task.fallback else []
-
-    def with_doubt(self, task: Attempt) -> Attempt:
-        """A finished task, marked if it has become doubtful since it was read."""
-        with self.reading() as store:
-            return task._replace(doubtful=True) if store.tasks.is_doubtful(task) else task
-
     def collected(self, tasks: Sequence[Attempt]) -> None:
-        """Their results are safe elsewhere, so their data may go after a while."""
+        """Call this only once their results are out, since nothing then resumes them."""
         try:
-            if tasks:
+            if tasks and not self.is_inherited:
                 with self.writing() as store:
                     store.tasks.collected(tasks)
-        except CannotSave as error:
+        except BondworkError as error:
             warn(str(error))  # The caller still gets what it has paid for.
+
+
+_left = WeakSet[Jobs]()
+
+
+def _close_those_that_left() -> None:
+    """A forked child cannot open a database that its parent had open."""
+    for jobs in list(_left):
+        if not jobs.is_inherited:
+            jobs.close_until_read()
+
+
+os.register_at_fork(before=_close_those_that_left)

@@ -1,10 +1,9 @@
-"""Asks a job's servers and auditor for their offers, and checks them before money is locked."""
+"""A meeting fetches and checks the offers of a job's parties, before money is locked."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-from bondwork._base import clock
+from bondwork._base import clock, threads
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import warn
 from bondwork._base.text import counted
@@ -26,18 +25,18 @@ from bondwork._protocol.offers import Offer
 class Terms(NamedTuple):
     deal: Deal
     quotes: list[Quote]
-    """Of those servers of the deal that would take tasks now."""
+    """Only the servers that would take tasks now have one."""
 
 
 class Meeting:
     def __init__(self, wallet: Wallet, escrow: Escrow, peers: Peers, jobs: Jobs) -> None:
         self._wallet, self._escrow, self._peers, self._jobs = wallet, escrow, peers, jobs
         self._known: dict[Contact, Contact] = {}
-        """Each party that has answered, with its address, which it must keep from then on."""
+        """A party that has answered must keep its address from then on."""
         self._warned_of: set[str] = set()
 
     def terms(self, settings: Settings) -> Terms:
-        """One server of several may be away or unwilling. Raises if no job could be placed."""
+        """One server of several may be away or unwilling. This raises if no job could be placed."""
         if not settings.server:
             raise Settings.server.missing()
         if settings.auditor is None:
@@ -81,7 +80,7 @@ class Meeting:
         return Terms(deal, quotes)
 
     def meet_again(self, settings: Settings) -> list[Contact]:
-        """For a job that is resumed: learn where its parties are now. Returns the servers."""
+        """Learn where the parties of a resumed job are now, and return the servers."""
         asked = [("server", Contact.parse(text, "server")) for text in settings.server]
         if settings.auditor:
             asked.append(("auditor", Contact.parse(settings.auditor, "auditor")))
@@ -89,8 +88,8 @@ class Meeting:
         return [self._known[c] for role, c in asked if role == "server" and c in self._known]
 
     def _ask(self, parties: Sequence[tuple[str, Contact]]) -> list[Offer | BondworkError]:
-        with ThreadPoolExecutor(max(len(parties), 1)) as threads:
-            offers = list(threads.map(lambda party: self._offer(*party), parties))
+        asking = [threads.start("offer", self._offer, role, contact) for role, contact in parties]
+        offers = [request.result() for request in asking]
         with self._jobs.writing() as store:
             for (role, contact), offer in zip(parties, offers, strict=True):
                 if isinstance(offer, Offer):

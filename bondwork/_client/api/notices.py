@@ -1,11 +1,12 @@
-"""What to tell a person about a job's price before it starts, and about its progress. No I/O."""
+"""These texts tell a person of a job's price before it starts, and of its progress."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from bondwork._base.text import counted
-from bondwork._client.planning.plan import Group, Plan, bundled
-from bondwork._client.planning.quote import Quote
+from bondwork._client.planning.plan import Group, Plan, Wishes, plan_job
+from bondwork._client.planning.quote import Quote, Refusal
 from bondwork._client.store.attempt import FINISHED, State
 
 _LARGE_JOB = 500
@@ -30,11 +31,14 @@ def price(plan: Plan, show: Callable[[int], str], is_fuel_measured: bool) -> str
 def saving(
     plan: Plan, groups: Sequence[Group], quotes: Sequence[Quote], show: Callable[[int], str]
 ) -> str | None:
-    """What bundles would save a large job that has none."""
+    """Say what bundles would save a large job that has none."""
     if plan.bundles or plan.tasks < _LARGE_JOB:
         return None
-    other = bundled(groups, quotes, _USUAL_BUNDLE)
-    if other is None or other.expected >= plan.expected:
+    try:
+        other = plan_job([replace(g, budget=None) for g in groups], quotes, Wishes(_USUAL_BUNDLE))
+    except Refusal:
+        return None
+    if other.expected >= plan.expected:
         return None
     saved = show(plan.expected - other.expected)
     return (

@@ -1,4 +1,4 @@
-"""Turns a plan into the works and rows that are saved, reading each input once."""
+"""This module turns a plan into the works and rows that are saved, reading each input once."""
 
 import os
 import secrets
@@ -17,7 +17,7 @@ _PAGE_BYTES = 16 * MIB
 
 
 def pages(job: str, plan: Plan, files: BlobFolder) -> Iterator[list[tuple[AnyWork, NewAttempt]]]:
-    """In pages, so that a slow source of inputs never keeps the client from the database."""
+    """Pages keep a slow source of inputs from holding the database against the client."""
     page: list[tuple[AnyWork, NewAttempt]] = []
     size = 0
     for work, task in _tasks(job, plan, files):
@@ -31,7 +31,7 @@ def pages(job: str, plan: Plan, files: BlobFolder) -> Iterator[list[tuple[AnyWor
 
 
 def secret_sample(plan: Plan) -> set[int]:
-    """Which of the plain tasks to challenge. The server must not be able to guess."""
+    """Choose the plain tasks to challenge. The server must not be able to guess."""
     return set(secrets.SystemRandom().sample(range(plan.tasks - plan.bundles), plan.sample))
 
 
@@ -53,11 +53,8 @@ def _tasks(job: str, plan: Plan, files: BlobFolder) -> Iterator[tuple[AnyWork, N
                     work = Work(group.code, next(inputs), group.limits)
                     name, sampled = next(names, b""), plain in sample
                     plain += 1
-                digest = work.digest()
-                yield (
-                    work,
-                    NewAttempt(job, position, items, sampled, digest, part.budget, part.most, name),
-                )
+                amounts = str(part.budget) if part.budget else None, str(part.most)
+                yield work, NewAttempt(job, position, items, sampled, work.digest(), *amounts, name)
                 position += items or 1
 
 

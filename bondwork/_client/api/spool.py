@@ -1,11 +1,11 @@
-"""Holds a job's inputs on disk until they are counted, so that they need not fit in memory."""
+"""A spool holds a job's inputs on disk until they are counted, so they need not fit in memory."""
 
 import tempfile
 from array import array
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Self
 
+from bondwork._base import forks
 from bondwork._base.errors import BondworkError
 from bondwork._work.spec import MAX_INPUT, MIB
 
@@ -13,12 +13,10 @@ from bondwork._work.spec import MAX_INPUT, MIB
 class Spool:
     def __init__(self, folder: Path) -> None:
         self._file = tempfile.SpooledTemporaryFile(MIB, dir=str(folder))  # noqa: SIM115
+        forks.private(self._file)
         self.sizes = array("I")
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self._file.close()
 
     def extend(self, inputs: Iterable[bytes]) -> None:

@@ -1,4 +1,4 @@
-"""What a job cost, and how far its outputs can be trusted. No I/O."""
+"""A summary says what a job cost, and how far its outputs can be trusted."""
 
 import math
 from collections import Counter
@@ -19,21 +19,21 @@ class Summary:
 
     tasks: int
     outputs: int
-    """The tasks that have ended with an output."""
+    """This many tasks have ended with an output."""
     spent: int
-    """On wages and audit fees, for every try."""
+    """This went on wages and audit fees, for every try."""
     audited: int
-    """The tasks that the auditor ran."""
+    """The auditor ran this many tasks."""
     slashed: int
-    """The verdicts that went against a server."""
+    """This many verdicts went against a server."""
     deposits: int
-    """What those verdicts took from servers for the client."""
+    """Those verdicts took this from servers for the client."""
     doubtful: int
-    """The unchecked outputs of servers that were caught with a wrong one."""
+    """This many unchecked outputs come from servers that were caught with a wrong one."""
     bound: float | None
-    """The largest share of the outputs that may be wrong, or None if the audits support none."""
+    """At most this share of the outputs is wrong. It is None if the audits support no bound."""
     confidence: float | None
-    """How sure that bound is."""
+    """The bound holds with this probability."""
     _show: Callable[[int], str] = field(default=str, repr=False, compare=False)
 
     def __str__(self) -> str:
@@ -69,7 +69,7 @@ def summarise(tries: Iterable[Attempt], show: Callable[[int], str]) -> Summary:
         if (receipt := task.ending) is None:
             continue
         total["spent"] += receipt.wage + receipt.audit_fee
-        total["audited"] += (task.sample if task.items else 1) * receipt.audited
+        total["audited"] += task.audit_size * receipt.audited
         total["slashed"] += receipt.outcome == "slashed"
         total["deposits"] += receipt.slashed
         evidence.add(task, receipt)
@@ -87,9 +87,7 @@ def summarise(tries: Iterable[Attempt], show: Callable[[int], str]) -> Summary:
     return Summary(**counts, bound=bound, confidence=confidence, _show=show)
 
 
-class _Check(NamedTuple):
-    """Of one plain task."""
-
+class _PlainCheck(NamedTuple):
     server: str | None
     chance: float
     is_audited: bool
@@ -97,17 +95,17 @@ class _Check(NamedTuple):
 
 
 class _Evidence:
-    """How likely each output was to be checked."""
+    """This gathers how likely each output was to be checked."""
 
     def __init__(self) -> None:
         self.unchecked = 0
         self._bundles: list[tuple[int, int]] = []
-        self._pools: dict[tuple[str, int], list[_Check]] = {}
-        """By job and by the times redone, since each redoing draws a new sample."""
+        self._pools: dict[tuple[str, int], list[_PlainCheck]] = {}
+        """They are kept by job and by the times redone, since each redoing draws a new sample."""
         self._redone = Counter[tuple[str, int]]()
         self._doubted_servers: set[tuple[str, str | None]] = set()
         self._incomplete: set[tuple[str, int]] = set()
-        """The pools with a sampled task that got no verdict. Those may be just the wrong ones."""
+        """In these pools a sampled task got no verdict. Such tasks may be just the wrong ones."""
         self._auditor_was_silent = False
 
     def add(self, task: Attempt, receipt: Receipt) -> None:
@@ -121,17 +119,17 @@ class _Evidence:
             self._doubted_servers.add((task.job, task.server))
         if task.state != State.DONE:
             return
-        checked = (task.sample if task.items else 1) * receipt.audited
+        checked = task.audit_size * receipt.audited
         self.unchecked += task.size - checked
         if task.items:
             self._bundles.append((task.items, checked))
         elif receipt.outcome != "slashed":
             missed = (1 - receipt.audit_probability) * (1 - task.deal.challenged_share(False))
-            check = _Check(task.server, 1 - missed, receipt.audited, bool(task.sample))
+            check = _PlainCheck(task.server, 1 - missed, receipt.audited, bool(task.sample))
             self._pools.setdefault(pool, []).append(check)
 
     def most_wrong(self) -> int | None:
-        """None if the audits say no more than that the unchecked outputs may all be wrong."""
+        """This gives None if the audits leave open that all unchecked outputs are wrong."""
         pools = [assurance.risks(count, sample) for count, sample in self._bundles]
         has_sample = any(sample for _, sample in self._bundles)
         for (job, redone), pool in self._pools.items():

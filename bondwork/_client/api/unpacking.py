@@ -1,4 +1,4 @@
-"""The results of a finished task: one, or one for each item of a bundle."""
+"""A finished attempt is unpacked into a result for each item. A plain task is one item."""
 
 import hashlib
 from collections.abc import Iterator
@@ -15,28 +15,22 @@ Outcome = Result | TaskFailed
 
 def receipts(task: Attempt) -> Iterator[Receipt | None]:
     """The items' parts of each amount add up to the whole, to the last unit."""
-    whole = task.ending
-    if whole is None or not task.items:
-        yield from repeat(whole, task.size)
+    if (whole := task.ending) is None:
+        yield from repeat(None, task.size)
         return
     sample = task.audited_items
     (wage, more_wage), (fee, more_fee), (taken, more_taken) = (
-        divmod(amount, task.items) for amount in (whole.wage, whole.audit_fee, whole.slashed)
+        divmod(amount, task.size) for amount in (whole.wage, whole.audit_fee, whole.slashed)
     )
-    for item in range(task.items):
-        yield Receipt(
-            task=whole.task,
-            outcome=whole.outcome,
-            wage=wage + (item < more_wage),
-            audited=item in sample,
-            audit_fee=fee + (item < more_fee),
-            slashed=taken + (item < more_taken),
-            deposit=whole.deposit,
-            audit_probability=whole.audit_probability,
-            transaction=whole.transaction,
-            server=whole.server,
-            item=item,
-        )
+    for item in range(task.size):
+        own = {
+            "wage": wage + (item < more_wage),
+            "audited": item in sample,
+            "audit_fee": fee + (item < more_fee),
+            "slashed": taken + (item < more_taken),
+            "item": item if task.items else None,
+        }
+        yield Receipt(**vars(whole) | own)
 
 
 def failures(task: Attempt, reason: str | None = None) -> Iterator[Outcome]:

@@ -1,19 +1,22 @@
-"""Batches of tasks, each saved with its secrets before it is sent."""
+"""Each batch of tasks is saved here, with its secrets, before it is sent."""
 
 import json
+import math
 import secrets
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from bondwork._base import clock
 from bondwork._chain.escrow import Call, Escrow
 from bondwork._client.engine import settling
 from bondwork._client.store.attempt import Attempt, Price, State
 from bondwork._client.store.store import Store
+from bondwork._client.store.transitions import DRAFT_FIELDS
 from bondwork._protocol import structs
 
 
 class Draft(NamedTuple):
-    """A batch that the chain does not show."""
+    """A draft is a batch that the chain does not show."""
 
     id: bytes
     parties: structs.Parties
@@ -21,7 +24,9 @@ class Draft(NamedTuple):
     tasks: tuple[structs.Task, ...]
     jobs: frozenset[str]
     was_seen: bool = False
-    """Whether it was on the chain before a reorg, or is on a chain that our node lags behind."""
+    """It was on the chain before a reorg, or is on a chain that our node lags behind."""
+    made_at: float = -math.inf
+    """This is known only if the running client made it."""
 
     @property
     def action(self) -> str:
@@ -35,21 +40,18 @@ class Draft(NamedTuple):
 class Batches:
     def __init__(self, store: Store, domain: bytes, client: str) -> None:
         self._store, self._domain, self._client = store, domain, client
-        self._drafts: dict[bytes, Draft] | None = None
+        self._drafts: dict[bytes, Draft] = {}
 
     def drafts(self) -> list[Draft]:
-        if self._drafts is None:
-            batches = {task.batch for task in self._store.tasks.in_state(State.DRAFTED)}
-            self._drafts = {batch: self._read(batch) for batch in batches if batch}
+        query = "SELECT DISTINCT batch FROM tasks INDEXED BY tasks_by_state WHERE state = 'drafted'"
+        ids = [id for (id,) in self._store.database.execute(query)]
+        self._drafts = {id: self._drafts.get(id) or self._read(id) for id in ids}
         return list(self._drafts.values())
-
-    def forget(self) -> None:
-        self._drafts = None
 
     def create(
         self, server: str, priced: Sequence[tuple[Attempt, Price]], now: float
     ) -> Draft | None:
-        """None if a task was cancelled meanwhile."""
+        """This gives None if a task was cancelled meanwhile."""
         store, deal = self._store, priced[0][0].deal
         priced = sorted(priced, key=lambda pair: pair[0].number)
         parties = structs.Parties(self._client, server, str(deal.auditor.address))
@@ -67,30 +69,29 @@ class Batches:
                 (batch, json.dumps([parties, terms])),
             )
             for index, (task, price, secret) in enumerate(fresh):
-                store.tasks.draft(task, server, price, batch, structs.task_id(batch, index), secret)
-        draft = Draft(batch, parties, terms, tasks, frozenset(task.job for task, _ in priced))
-        if self._drafts is not None:
-            self._drafts[batch] = draft
-        return draft
+                fields: dict[str, object] = {name: str(n) for name, n in price._asdict().items()}
+                fields |= {"server": server, "batch": batch, "secret": secret}
+                store.tasks.change(task, State.DRAFTED, id=structs.task_id(batch, index), **fields)
+        jobs = frozenset(task.job for task, _ in priced)
+        self._drafts[batch] = Draft(batch, parties, terms, tasks, jobs, made_at=clock.monotonic())
+        return self._drafts[batch]
 
     def saw(self, batch: bytes) -> None:
-        """Joins the caller's transaction."""
+        """This joins the caller's transaction."""
         self._store.database.execute("UPDATE batches SET seen = 1 WHERE id = ?", (batch,))
         for task in self._store.tasks.of_batch(batch):
             if task.state == State.DRAFTED:
                 self._store.tasks.change(task, State.SUBMITTED)
-        if self._drafts is not None:
-            self._drafts.pop(batch, None)
+        self._drafts.pop(batch, None)
 
     def dissolve(self, draft: Draft) -> None:
         """Put back the tasks of a batch that will never reach the chain."""
         store = self._store
-        self.forget()
         with store.transaction():
             store.database.execute("DELETE FROM batches WHERE id = ?", (draft.id,))
             for task in store.tasks.of_batch(draft.id):
                 if task.state == State.DRAFTED:
-                    store.tasks.undraft(task)
+                    store.tasks.change(task, State.WAITING, **dict.fromkeys(DRAFT_FIELDS.split()))
             for job in filter(None, map(store.jobs.find, draft.jobs)):
                 store.jobs.change(job.id, unsent=True)
                 if job.stopped:

@@ -1,7 +1,7 @@
-"""The client's part in the audit of a bundle, which rests on the server."""
+"""The audit of a bundle rests on the server, and this module plays the client's part in it."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import asdict
 from functools import partial
 
@@ -20,34 +20,31 @@ from bondwork._protocol.ledger import Ledger
 from bondwork._work.blobs import BlobFolder, DamagedBlob
 
 _SERVER_FIRST_SECONDS = 3.0
-"""The server's time to bring the auditor what it needs, before the client sends the same."""
+"""The server has this long to bring the auditor what it needs, before the client does."""
 _REPORT_SECONDS = 30.0
-"""Enough for an auditor to restart. Without its report, no item is known to be in the sample."""
+"""An auditor can restart in this time. Without its report, no item is known to be audited."""
 
 
 class BundleAudits:
     def __init__(self, store: Store, requests: Requests) -> None:
         self._store, self._requests = store, requests
-        self._since: dict[bytes, float] = {}
-        """When each audit was first seen open."""
-        self._report_since: dict[bytes, float] = {}
-        self._now = 0.0
+        self._since: dict[Hashable, float] = {}
+        """This says when each audit, and then its verdict, was first seen."""
 
     def tend(
         self, ledger: Ledger, tasks: Mapping[bytes, Attempt], owed: list[Attempt], now: float
     ) -> None:
-        self._now = now
         audited = [tasks[task] for task in ledger.audits if task in tasks and tasks[task].items]
-        self._since = _times(self._since, audited)
+        unreported = list(filter(settling_rules.lacks_report, owed))
+        keys = [(task.id, task.verdict) for task in audited + unreported]
+        self._since = {key: self._since.get(key, clock.monotonic()) for key in keys}
         for task in audited:
             self._take_part(task, ledger.audits[task.id].audit.commitment)
-        unreported = list(filter(settling_rules.lacks_report, owed))
-        self._report_since = _times(self._report_since, unreported)
         for task in unreported:
-            if clock.monotonic() - self._report_since[task.id] > _REPORT_SECONDS:
-                self._reported(task.id, Report(task.id.hex(), ()), is_checked=False)
+            ask, done = partial(Peer.report, task=task.id), partial(self._reported, task.id, now)
+            if clock.monotonic() - self._since[task.id, task.verdict] > _REPORT_SECONDS:
+                done(Report(task.id.hex(), ()))
             else:
-                ask, done = partial(Peer.report, task=task.id), partial(self._reported, task.id)
                 self._requests.run(("report", task.id), "auditor", task.deal.auditor, ask, done)
 
     def _take_part(self, task: Attempt, commitment: bytes) -> None:
@@ -55,38 +52,32 @@ class BundleAudits:
         if not self._requests.is_free(topic, "auditor", task.deal.auditor):
             return
         bundle = None
-        if clock.monotonic() - self._since[task.id] > _SERVER_FIRST_SECONDS:
+        if clock.monotonic() - self._since[task.id, task.verdict] > _SERVER_FIRST_SECONDS:
             try:
                 bundle = self._store.works.work(task.work)
             except DamagedBlob as error:
                 warn(str(error))
         files = self._store.works.files
-        has_outputs = commits_to(task.id, commitment, task.output) and files.find(
-            task.packed_outputs
-        )
-        ask = partial(_answer, task, bool(has_outputs), bundle, files)
+        is_sound = commits_to(task.id, commitment, task.output)
+        has_outputs = is_sound and bool(files.find(task.packed_outputs))
+        ask = partial(_answer, task, has_outputs, bundle, files)
         self._requests.run(topic, "auditor", task.deal.auditor, ask, bool)
 
-    def _reported(self, id: bytes, report: Report | None, is_checked: bool = True) -> bool:
+    def _reported(self, id: bytes, now: float, report: Report | None) -> bool:
         """Only a report of a fault is vouched for by the chain."""
         store = self._store
         with store.transaction():
             task = store.tasks.find(id)
-            store.tasks.forget(id)
             if report is None or task is None or task.state != State.OWED or task.report:
                 return False
-            if is_checked and report.fault and report.digest() != task.verdict:
+            if report.fault and report.digest() != task.verdict:
                 return False
             fault = report.fault and printable(report.fault)
             if fault:
                 warn(f"a bundle of {task.items:,} items was slashed: {fault}")
             task = store.tasks.change(task, report=json.dumps(asdict(report) | {"fault": fault}))
-            settling.advance(store, task, self._now)
+            settling.advance(store, task, now)
         return True
-
-
-def _times(known: Mapping[bytes, float], tasks: Iterable[Attempt]) -> dict[bytes, float]:
-    return {task.id: known.get(task.id) or clock.monotonic() for task in tasks}
 
 
 def _answer(

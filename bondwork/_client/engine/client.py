@@ -1,4 +1,4 @@
-"""The running client. Each turn it moves every process's tasks as far as they can go."""
+"""In each turn, the running client moves every process's tasks as far as they can go."""
 
 import random
 from collections import Counter
@@ -19,7 +19,7 @@ from bondwork._client.engine.bundle_audits import BundleAudits
 from bondwork._client.engine.delivering import Inputs
 from bondwork._client.engine.fetching import Outputs
 from bondwork._client.engine.peers import Peers
-from bondwork._client.engine.placing import Placement, Placing
+from bondwork._client.engine.placing import Placing, Priced
 from bondwork._client.engine.requests import Requests
 from bondwork._client.engine.settling_rules import has_expired
 from bondwork._client.engine.waits import waits
@@ -50,22 +50,18 @@ class Client:
         self._requests = requests = Requests(store, peers, party.wake)
         self._batches = Batches(store, escrow.domain, self.address)
         self._placing = Placing(store, requests, escrow.asset.format)
-        self._inputs, self._outputs = (
-            Inputs(store, requests, self._placing.too_busy),
-            Outputs(store, requests),
-        )
+        self._inputs = Inputs(store, requests, self._placing.too_busy)
+        self._outputs = Outputs(store, requests)
         self._bundle_audits = BundleAudits(store, requests)
         self._seen_in_time: set[bytes | None] = set()
-        """The open batches that were here to be delivered before their deadline."""
-        self._drafted_at: dict[bytes, float] = {}
+        """These open batches were here to be delivered before their deadline."""
         self._wait_until: dict[bytes, float] = {}
         self._revealing: dict[bytes, bool] = {}
-        """Whether the reveal of each open release that has been sent will open an audit."""
+        """For each reveal that has been sent, this says whether it will open an audit."""
         self._short_of_gas: tuple[str, float] | None = None
         self._said_at = 0.0
 
     def restore(self) -> None:
-        self._batches.forget()
         with self._store.transaction():
             self._store.tasks.align(self.party.ledger.tasks.__contains__)
 
@@ -85,7 +81,7 @@ class Client:
         ledger, now, store = self.party.ledger, self.party.clock.now, self._store
         self._outputs.look_at(ledger, now)
         self._requests.collect()
-        tasks = {id: task for id in ledger.tasks if (task := store.tasks.find(id))}
+        tasks = store.tasks.open(ledger.tasks)
         batches = {entry.batch.batch: entry.batch.terms for entry in ledger.pending.values()}
         self._seen_in_time &= batches.keys()
         self._seen_in_time |= {batch for batch, terms in batches.items() if now < terms.release_by}
@@ -107,7 +103,6 @@ class Client:
         for draft in self._batches.drafts():
             self._tend_draft(draft)
         drafts = self._batches.drafts()
-        self._drafted_at = {d.id: self._drafted_at.get(d.id, 0.0) for d in drafts}
         open_tasks = Counter(str(t.server) for t in tasks.values() if t.state != State.REFUSED)
         free = self.party.ledger.free[self.address]
         for draft in drafts:
@@ -118,27 +113,26 @@ class Client:
             priced = priced[: self.party.gas_rules.most_submitted()]
             affordable = sum(total <= free for total in accumulate(p.lock for _, p in priced))
             if not affordable:
-                self._short_of_money(Placement(server, priced), busy)
-            elif self._has_gas(Placement(server, priced[:affordable]), busy) and (
+                self._short_of_money(priced, busy)
+            elif self._has_gas(server, priced[:affordable], busy) and (
                 created := self._batches.create(server, priced[:affordable], self.party.clock.now)
             ):
-                self._drafted_at[created.id] = clock.monotonic()
                 self.party.send(created.action, partial(created.call, self.escrow))
                 free, busy = free - sum(t.lock for t in created.tasks), busy + len(created.tasks)
 
-    def _short_of_money(self, placement: Placement, busy: int) -> None:
+    def _short_of_money(self, priced: Priced, busy: int) -> None:
         if not busy:  # Otherwise money will come back.
             # At the latest block, since money may have come that is not yet confirmed.
             balance = self.escrow.balance(self.address)
             self.party.is_woken = True
             reason = f"the balance fell to {self.escrow.asset.format(balance)}"
-            self._placing.give_up([(t, reason) for t, p in placement.priced if p.lock > balance])
+            self._placing.give_up([(t, reason) for t, p in priced if p.lock > balance])
 
-    def _has_gas(self, placement: Placement, busy: int) -> bool:
-        """Whether the wallet can pay for these tasks and the open ones, to the end."""
-        tasks = [task for task, _ in placement.priced]
+    def _has_gas(self, server: str, priced: Priced, busy: int) -> bool:
+        """Say whether the wallet can pay for these tasks and the open ones, to the end."""
+        tasks = [task for task, _ in priced]
         if not self._short_of_gas or clock.monotonic() > self._short_of_gas[1]:
-            record = self._store.peers.record(placement.server)
+            record = self._store.peers.record(server)
             audited = 1.0 if record.caught else tasks[0].deal.challenged_share(tasks[0].items > 0)
             problem = gas_problem(self.wallet, self.party.gas_rules, len(tasks), busy, audited)
             self._short_of_gas = (problem, clock.monotonic() + 2) if problem else None
@@ -158,7 +152,7 @@ class Client:
             return
         jobs = list(filter(None, map(self._store.jobs.find, draft.jobs)))
         is_wanted = all(not job.stopped and self._store.is_alive(job.session) for job in jobs)
-        is_fresh = clock.monotonic() - self._drafted_at.get(draft.id, 0.0) < _RESEND_SECONDS
+        is_fresh = clock.monotonic() - draft.made_at < _RESEND_SECONDS
         if self.party.clock.now >= draft.terms.release_by + 1:
             if self.party.is_history(draft.terms.release_by):
                 self._batches.dissolve(draft)
@@ -171,7 +165,7 @@ class Client:
     # Revealing
 
     def _servers_being_audited(self, tasks: Mapping[bytes, Attempt]) -> set[str]:
-        """Those on which a verdict can be expected soon."""
+        """Find the servers on which a verdict can be expected soon."""
         ledger = self.party.ledger
         self._revealing = {id: r for id, r in self._revealing.items() if id in ledger.releases}
         revealed = {ledger.releases[id].parties.server for id, r in self._revealing.items() if r}
@@ -183,7 +177,8 @@ class Client:
         }
 
     def _reveal(self, tasks: Mapping[bytes, Attempt], audited: set[str]) -> None:
-        now, releases = self.party.clock.now, self.party.ledger.releases
+        party = self.party
+        now, releases = party.clock.now, party.ledger.releases
         self._wait_until = {
             released.id: self._wait_until.get(released.id) or reveal.patience(released, now)
             for released in releases.values()
@@ -195,9 +190,7 @@ class Client:
             released = releases[id]
             claims, server = released.release.claims, released.parties.server
             own = {claim.task: tasks[claim.task] for claim in claims if claim.task in tasks}
-            depth = self.party.head.number - (
-                self.party.ledger.tasks[claims[0].task].released_in or 0
-            )
+            depth = party.head.number - (party.ledger.tasks[claims[0].task].released_in or 0)
             if _action(released) in self.party.outbox.in_flight or not reveal.is_deep_enough(
                 own.values(), depth, self.wallet.pace.confirmations
             ):
@@ -244,7 +237,7 @@ class Client:
     # After the chain
 
     def _move_ended_tasks_on(self, audited: set[str]) -> list[Attempt]:
-        """Returns those that are still owed something."""
+        """Return those that are still owed something."""
         store, now = self._store, self.party.clock.now
         ended = store.tasks.in_state(State.OWED, State.HELD)
         held = [task for task in ended if task.state == State.HELD]
@@ -276,7 +269,7 @@ class Client:
             state = self._inputs.states.get(found[0].task)
             reason = self._requests.troubles.get(found[0].party) or (state and state.reason)
             text = found[0].text + (f" ({reason})" if reason else "")
-        elif owed:
+        elif owed := [task for task in owed if task.commitment]:
             until = moment(int(min(task.owed_until or 0 for task in owed)))
             text = f"the paid outputs of {counted(len(owed), 'task')}, until {until}"
         elif drafts := self._batches.drafts():

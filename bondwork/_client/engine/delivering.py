@@ -1,5 +1,6 @@
-"""Gets each input to the party that needs it, again if that party has lost it, or calls it off."""
+"""Each input is sent to the party that needs it, again if that party loses it, or called off."""
 
+import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 
@@ -18,10 +19,10 @@ from bondwork._protocol.ledger import Ledger
 from bondwork._work.blobs import BlobFolder, DamagedBlob
 
 _UNREFUSED = (State.SUBMITTED, State.DELIVERED)
+_MISSING = messages.State("missing")
 _STATES_SECONDS = 1.0
-_REASON_SECONDS = 2.0
 _BLIND_SECONDS = 300.0
-"""How often to send inputs again to a party that is too old to say whether it still has them."""
+"""Inputs go again this often to a party that is too old to say whether it still has them."""
 
 
 def by_contact(role: str, tasks: Iterable[Attempt]) -> dict[Contact, list[Attempt]]:
@@ -34,13 +35,12 @@ def by_contact(role: str, tasks: Iterable[Attempt]) -> dict[Contact, list[Attemp
 class Inputs:
     def __init__(self, store: Store, requests: Requests, too_busy: Callable[[str], None]) -> None:
         self._store, self._requests, self._too_busy = store, requests, too_busy
-        self._unexplained: dict[bytes, float] = {}
         self._at_auditor: set[bytes] = set()
         self._unsendable: dict[str, dict[bytes, str]] = {"server": {}, "auditor": {}}
-        """By role, since a server that refuses an input must not keep it from the auditor."""
+        """Each role has its own, or a server could keep an input from the auditor."""
         self._next_look: dict[tuple[str, Contact], float] = {}
         self.states: dict[bytes, messages.State] = {}
-        """What the server last said of each task that has no output here."""
+        """The server last said this of each task that has no output here."""
 
     def tend(self, ledger: Ledger, tasks: Mapping[bytes, Attempt]) -> None:
         """`tasks` are the client's open ones."""
@@ -63,15 +63,8 @@ class Inputs:
             self._ask_states("auditor", contact, [t for t in own if t.id in self._at_auditor])
 
     def ask_why(self, owed: Iterable[Attempt], now: float) -> None:
-        """Ask once, and not for long, why the server refunded those of these that it did."""
-        tasks = [
-            t for t in owed if (receipt := t.ending) and settling_rules.lacks_reason(t, receipt)
-        ]
-        self._unexplained = {t.id: self._unexplained.get(t.id, clock.monotonic()) for t in tasks}
-        late = clock.monotonic() - _REASON_SECONDS
-        if unanswered := [id for id, since in self._unexplained.items() if since < late]:
-            self._explained(unanswered, now, None)
-        for contact, own in by_contact("server", tasks).items():
+        """Ask once why the server refunded those of these that it did."""
+        for contact, own in by_contact("server", filter(settling_rules.lacks_reason, owed)).items():
             ids = [task.id for task in own]
             ask, done = partial(Peer.states, tasks=ids), partial(self._explained, ids, now)
             self._requests.run("reasons", "server", contact, ask, done)
@@ -81,21 +74,14 @@ class Inputs:
     ) -> bool:
         store = self._store
         with store.transaction():
-            for id in ids:
-                if (task := store.tasks.find(id)) and task.state == State.OWED and not task.report:
-                    refusal = (state := (states or {}).get(id)) and state.refusal
-                    error = self._unsendable["server"].get(id) or (
-                        self._refusal(task, refusal) if refusal else None
-                    )
-                    task = store.tasks.change(
-                        task, report=settling_rules.NOTHING_LEARNT, error=error
-                    )
-                    settling.advance(store, task, now)
-                store.tasks.forget(id)
+            for task in filter(None, map(store.tasks.find, ids)):
+                if task.state == State.OWED and not task.report:
+                    refusal = (states or {}).get(task.id, _MISSING).refusal
+                    settling.advance(store, self._note_refusal(task, State.OWED, refusal), now)
         return True
 
     def _awaits(self, task: Attempt, ledger: Ledger) -> bool:
-        """Whether the server has more to do. It must answer for a bundle until the verdict."""
+        """Say whether the server has more to do. It must answer for a bundle until the verdict."""
         return task.output is None or (task.items > 0 and task.id in ledger.audits)
 
     def _upload(self, role: str, contact: Contact, tasks: list[Attempt]) -> None:
@@ -144,7 +130,7 @@ class Inputs:
         def heard(states: Mapping[bytes, messages.State] | None) -> bool:
             if states is None:
                 self._next_look[key] = clock.monotonic() + _BLIND_SECONDS
-                states = dict.fromkeys(ids, messages.State("missing"))
+                states = dict.fromkeys(ids, _MISSING)
             self._heard(role, states)
             return True
 
@@ -167,31 +153,33 @@ class Inputs:
         def agreed(refunded: set[bytes]) -> bool:
             with self._store.transaction():
                 for id in refunded:
-                    for state in _UNREFUSED:
-                        self._move(
-                            id, state, State.REFUSED, error=self._unsendable["server"].get(id)
-                        )
+                    self._refused(id, None)
             return bool(refunded)
 
         if ids:
             self._requests.run("cancel", "server", contact, lambda peer: peer.cancel(ids), agreed)
 
-    def _refused(self, id: bytes, refusal: messages.Refusal) -> None:
+    def _refused(self, id: bytes, refusal: messages.Refusal | None) -> None:
         if (task := self._store.tasks.find(id)) and task.state in _UNREFUSED:
-            self._store.tasks.change(task, State.REFUSED, error=self._refusal(task, refusal))
-        self._store.tasks.forget(id)
+            self._note_refusal(task, State.REFUSED, refusal)
 
-    def _refusal(self, task: Attempt, refusal: messages.Refusal) -> str:
-        if refusal.code == messages.BUSY:
-            self._too_busy(str(task.server))
-        elif not (job := self._store.jobs.find(task.job)) or not job.stopped:
-            warn(f"the server refused tasks, which are refunded: {refusal.reason}")
-        return settling_rules.REFUSAL + printable(refusal.reason)
+    def _note_refusal(
+        self, task: Attempt, state: State, refusal: messages.Refusal | None
+    ) -> Attempt:
+        """The error is for people to read, and the code in the report decides what follows."""
+        error, report = self._unsendable["server"].get(task.id), settling_rules.NOTHING_LEARNT
+        if refusal and not error:
+            error = f"the server refused it: {printable(refusal.reason)}"
+            report = json.dumps({"code": refusal.code})
+            if refusal.code == messages.BUSY:
+                self._too_busy(str(task.server))
+            elif not (job := self._store.jobs.find(task.job)) or not job.stopped:
+                warn(f"the server refused tasks, which are refunded: {refusal.reason}")
+        return self._store.tasks.change(task, state, error=error, report=report)
 
-    def _move(self, id: bytes, before: State, after: State, **columns: object) -> None:
+    def _move(self, id: bytes, before: State, after: State) -> None:
         if (task := self._store.tasks.find(id)) and task.state == before:
-            self._store.tasks.change(task, after, **columns)
-        self._store.tasks.forget(id)
+            self._store.tasks.change(task, after)
 
 
 def _upload(

@@ -1,4 +1,4 @@
-"""Fetches outputs, and keeps those that the chain vouches for."""
+"""This module fetches outputs, and keeps those that the chain vouches for."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -25,7 +25,7 @@ _PAGE_PAUSES = (0.5, 2, 5, 15)
 
 
 class _Fetched(NamedTuple):
-    """What a peer gave for a task. `hash` is None if it is no output at all."""
+    """A peer gave this for a task. `hash` is None if it is no output at all."""
 
     hash: bytes | None
     data: bytes = b""
@@ -43,14 +43,14 @@ class Outputs:
         self._corrupt: set[bytes] = set()
 
     def may_come(self, task: Attempt) -> bool:
-        """Whether the server may yet hand over the output that it committed to."""
+        """Say whether the server may yet hand over the output that it committed to."""
         claim = self._ledger.tasks[task.id].claim
         if claim is None or task.id in self._corrupt:
             return False
         return not reveal.commits_to(task.id, claim.result.commitment, task.output)
 
     def is_arriving(self, task: Attempt) -> bool:
-        """Whether the auditor is in the middle of handing over a bundle's outputs."""
+        """Say whether the auditor is in the middle of handing over a bundle's outputs."""
         return self._requests.lasts(("items", task.id), "auditor", task.deal.auditor)
 
     def look_at(self, ledger: Ledger, now: float) -> None:
@@ -81,7 +81,7 @@ class Outputs:
             self._requests.run(topic, role, contact, ask, self._take)
 
     def _take(self, fetched: Mapping[bytes, _Fetched]) -> bool:
-        """Says whether any was sound."""
+        """Say whether any was sound."""
         if not fetched:
             return False
         with self._store.transaction():
@@ -90,7 +90,6 @@ class Outputs:
     def _take_one(self, id: bytes, found: _Fetched) -> bool:
         store, entry = self._store, self._ledger.tasks.get(id)
         task = store.tasks.find(id)
-        store.tasks.forget(id)
         if task and task.state == State.OWED and (receipt := task.ending):
             if not settling_rules.stands(task, receipt, found.hash):
                 warn("an output was handed over that is not the one on the chain: asking again")
@@ -99,22 +98,18 @@ class Outputs:
             return True
         if not (task and entry and entry.claim):
             return False
-        if not reveal.commits_to(id, entry.claim.result.commitment, found.hash):
-            self._corrupt.add(id)
-            return False
-        if task.state in ON_CHAIN:
+        is_sound = reveal.commits_to(id, entry.claim.result.commitment, found.hash)
+        # In another state, a deep reorg has opened the task again, and its result is handed out.
+        if is_sound and task.state in ON_CHAIN:
             self._keep(task, found)
-        else:  # A deep reorg opened a finished task again, and its result is handed out.
+        else:
             self._corrupt.add(id)
-        return True
+        return is_sound
 
     def _keep(self, task: Attempt, found: _Fetched) -> Attempt:
-        if found.packed:
-            packed, size = found.packed
-            return self._store.tasks.change(
-                task, output=found.hash, packed=packed, packed_size=size
-            )
-        return self._store.tasks.change(task, output=self._store.works.put(found.data))
+        packed, size = found.packed or (None, None)
+        output = found.hash if packed else self._store.works.put(found.data)
+        return self._store.tasks.change(task, output=output, packed=packed, packed_size=size)
 
 
 def _fetch_plain(tasks: list[bytes], peer: Peer) -> dict[bytes, _Fetched]:
@@ -135,7 +130,7 @@ def _is_output(data: bytes) -> bool:
 def _fetch_bundle(
     task: Attempt, limits: Limits, files: BlobFolder, peer: Peer
 ) -> dict[bytes, _Fetched]:
-    """Page by page into a file, since a bundle's outputs need not fit in memory."""
+    """The pages go into a file, since a bundle's outputs need not fit in memory."""
     hashes = bytearray()
 
     def pages(page: bytes) -> Iterator[bytes]:
@@ -172,4 +167,4 @@ def _next_page(peer: Peer, task: bytes, first: int) -> bytes:
 
 
 class _Unsound(Exception):
-    """What the peer gives are no outputs of this bundle."""
+    """The peer gives something that is not this bundle's outputs."""

@@ -1,10 +1,9 @@
-"""The servers and auditors that one process deals with, and their latest offers."""
+"""One process deals with these servers and auditors, and remembers their latest offers."""
 
 import threading
 from typing import NamedTuple
 
 from bondwork._base import clock
-from bondwork._base.errors import BondworkError
 from bondwork._chain.escrow import Escrow
 from bondwork._chain.wallet import Wallet
 from bondwork._party.peer import Contact, Peer
@@ -15,7 +14,7 @@ OFFER_SECONDS = 5.0
 
 
 class Heard(NamedTuple):
-    """A party's offer, or why it gave none."""
+    """A party gave an offer, or else there was a problem."""
 
     offer: Offer | None
     problem: str | None
@@ -56,7 +55,7 @@ class Peers:
         """Fetch the offer now."""
         try:
             offer = self.get(role, contact).offer()
-        except BondworkError as error:
+        except Exception as error:
             self._heard[role, contact] = Heard(None, str(error), clock.monotonic())
             raise
         for known in (contact, contact._replace(address=offer.address)):
@@ -64,6 +63,6 @@ class Peers:
         return offer
 
     def heard(self, role: str, contact: Contact) -> Heard | None:
-        """What the party said lately, if it was asked."""
+        """Give what the party said lately, if it was asked."""
         found = self._heard.get((role, contact))
         return found if found and found.age <= OFFER_SECONDS else None

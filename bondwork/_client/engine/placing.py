@@ -1,7 +1,8 @@
-"""Chooses a server and a price for each waiting task, just before its money is locked."""
+"""Each waiting task gets a server and a price here, just before its money is locked."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
 
@@ -22,14 +23,9 @@ from bondwork._protocol.outline import Outline
 from bondwork._work.blobs import DamagedBlob
 
 PATIENCE_SECONDS = 300
-"""How long tasks wait, with no money locked, for a trouble that may pass."""
-_ANSWER_SECONDS = 2.0
+"""Tasks wait this long, with no money locked, for a trouble that may pass."""
 _BUSY_SECONDS = 5.0
-
-
-class Placement(NamedTuple):
-    server: str
-    priced: list[tuple[Attempt, Price]]
+Priced = list[tuple[Attempt, Price]]
 
 
 class _Obstacle(NamedTuple):
@@ -47,16 +43,15 @@ class Placing:
         self._paces: defaultdict[str, spread.Pace] = defaultdict(spread.Pace)
         self._open: Counter[str] = Counter()
         self._looked_at = clock.monotonic()
-        self._asked_at: dict[Contact, float] = {}
         self._trouble_since: dict[str, float] = {}
         self._busy_until: dict[str, float] = {}
         self._expired_until: dict[tuple[str | None, str], float] = {}
         self._first = 0
         self.held_up: tuple[str, float] | None = None
-        """What last kept tasks from being placed, and the time at which they will be given up."""
+        """This says what last kept tasks from being placed, and when they will be given up."""
 
-    def placements(self, open_tasks: Counter[str]) -> Iterator[Placement]:
-        """Batches to send now. `open_tasks` says how many each server has."""
+    def placements(self, open_tasks: Counter[str]) -> Iterator[tuple[str, Priced]]:
+        """Choose the batches to send now. `open_tasks` says how many each server has."""
         now, self._open, self.held_up = clock.monotonic(), open_tasks, None
         for server in +open_tasks:
             self._paces[server].work(now - self._looked_at)
@@ -66,13 +61,10 @@ class Placing:
         self._first = (self._first + 1) % max(len(sessions), 1)
         for session in sessions[self._first :] + sessions[: self._first]:
             for deal, waiting in self._waiting(session).items():
-                try:
-                    found = self._choose(session, deal, waiting)
-                except _Unanswered:
-                    continue
-                for placement in found:
-                    self._open[placement.server] += len(placement.priced)
-                    yield placement
+                with suppress(_Unanswered):
+                    for server, priced in self._choose(session, deal, waiting).items():
+                        self._open[server] += len(priced)
+                        yield server, priced
 
     def ended(self, task: Attempt, was_paid: bool, has_expired: bool) -> None:
         """Learn from how a task ended. It is given as it was just before."""
@@ -96,7 +88,7 @@ class Placing:
             self._busy_until[server] = clock.monotonic() + _BUSY_SECONDS
 
     def wait_for(self, key: str, reason: str, deal: Deal) -> bool:
-        """Note a trouble that may pass. False once it has lasted too long."""
+        """Note a trouble that may pass, and return False once it has lasted too long."""
         since = self._trouble_since.setdefault(key, clock.monotonic())
         left = since + min(PATIENCE_SECONDS, deal.release_window) - clock.monotonic()
         if left > 0:
@@ -110,10 +102,12 @@ class Placing:
         if reasons:
             with self._store.transaction():
                 for task, reason in reasons:
-                    settling.never_submitted(self._store, task, f"it was not submitted: {reason}")
+                    # Another process may have cancelled it since it was read.
+                    if self._store.tasks.get(task.number).state == State.WAITING:
+                        settling.give_up(self._store, task, f"it was not submitted: {reason}")
 
     def _waiting(self, session: str) -> dict[Deal, list[Attempt]]:
-        """The session's oldest waiting tasks: enough to fill a batch for each server."""
+        """Read enough of the session's oldest waiting tasks to fill a batch for each server."""
         store = self._store
         found: dict[Deal, list[Attempt]] = {}
         emptied = []
@@ -133,10 +127,10 @@ class Placing:
                     store.jobs.change(name, unsent=False)
         return {deal: tasks for deal, tasks in found.items() if tasks}
 
-    def _choose(self, session: str, deal: Deal, waiting: list[Attempt]) -> list[Placement]:
+    def _choose(self, session: str, deal: Deal, waiting: list[Attempt]) -> dict[str, Priced]:
         quotes = self._quotes(session, deal)
         caught = [] if deal.on_slash == "ignore" else self._store.peers.caught()
-        chosen: defaultdict[str, list[tuple[Attempt, Price]]] = defaultdict(list)
+        chosen: defaultdict[str, Priced] = defaultdict(list)
         given_up: list[tuple[Attempt, str]] = []
         wanted_more: dict[str, int] = {}
         price_of = cache(self._price)
@@ -182,11 +176,11 @@ class Placing:
         if any(chosen.values()):
             self.held_up = None
         # A server that is still busy waits for a batch that is worth its gas.
-        return [
-            Placement(server, priced)
+        return {
+            server: priced
             for server, priced in chosen.items()
             if len(priced) >= max(min(wanted_more.get(server, 0) // 4, MAX_TASKS), 1)
-        ]
+        }
 
     def _price(
         self, quote: Quote | _Obstacle, work: Outline, budget: str | None, most: str
@@ -228,17 +222,13 @@ class Placing:
     def _refresh(self, role: str, contact: Contact) -> None:
         peers = self._requests.peers
         heard = peers.heard(role, contact)
-        if heard:
-            self._asked_at.pop(contact, None)
-        else:
-            self._asked_at.setdefault(contact, clock.monotonic())
         if not (heard and heard.offer and heard.age < OFFER_SECONDS / 2):
             self._requests.run("offer", role, contact, lambda _: peers.ask(role, contact), bool)
 
     def _offer(self, role: str, contact: Contact, deal: Deal) -> Offer | _Obstacle:
         address, heard = str(contact.address), self._requests.peers.heard(role, contact)
         if heard is None:
-            if clock.monotonic() - self._asked_at.get(contact, clock.monotonic()) < _ANSWER_SECONDS:
+            if not self._requests.lasts("offer", role, contact):
                 raise _Unanswered
             reason = f"the {role} {address} does not answer"
         elif heard.offer is None:

@@ -1,4 +1,4 @@
-"""The running client's requests to its peers, each made in the background."""
+"""The running client makes its requests to peers in the background."""
 
 import threading
 from collections.abc import Callable, Hashable
@@ -18,13 +18,13 @@ def contact_of(task: Attempt, role: str) -> Contact:
 
 
 class Requests:
-    """One request at a time for each `topic` and peer."""
+    """One request runs at a time for each `topic` and peer."""
 
     def __init__(self, store: Store, peers: Peers, wake: threading.Event) -> None:
         self._store, self.peers = store, peers
         self._background = Background(wake)
         self.troubles: dict[str | None, str] = {}
-        """By address, why the last request failed, if it did."""
+        """This says why the last request to each address failed, if it did."""
 
     def collect(self) -> None:
         self._background.collect()

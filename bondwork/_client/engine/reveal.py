@@ -1,4 +1,4 @@
-"""The client's decisions about a release: when to reveal it, and what to challenge. No I/O."""
+"""These rules decide when to reveal a release, and what to challenge. They do no I/O."""
 
 from collections.abc import Iterable, Mapping
 from hashlib import sha256
@@ -15,26 +15,26 @@ from bondwork._protocol.events import AuditOpened, Released
 FIRST_VERDICTS = 5
 """With fewer matches than this, a server has no record."""
 _VERDICT_PATIENCE = 0.1
-"""The part of an audit window for which others wait on its verdict. The auditor may be away."""
+"""Others wait on a verdict for only this part of its window, since the auditor may be away."""
 
 
 def commits_to(task: bytes, commitment: bytes | None, output: bytes | None) -> bool:
-    """Whether the server's commitment is to the output with this hash."""
+    """Say whether the server's commitment is to the output with this hash."""
     return output is not None and structs.commitment(task, output) == commitment
 
 
 def patience(released: Released, now: float) -> float:
-    """Until when to wait for outputs: half of what is left, so the reveal has the other half."""
+    """Outputs may take half of the time that is left, so the reveal has the other half."""
     return (now + released.reveal_by) / 2
 
 
 def is_deep_enough(tasks: Iterable[Attempt], depth: int, own: int) -> bool:
-    """Whether a release has the confirmations that each of its jobs asked for, and our `own`."""
+    """A release needs the confirmations that each of its jobs asked for, and our `own`."""
     return all(depth >= max(own, task.deal.confirmations) for task in tasks)
 
 
 def leaders(released: Released) -> list[bytes]:
-    """For each lot, the task whose secret makes its draw."""
+    """Find for each lot the task whose secret makes its draw."""
     first: dict[int, bytes] = {}
     for claim in released.release.claims:
         first.setdefault(claim.result.lot, claim.task)
@@ -42,7 +42,7 @@ def leaders(released: Released) -> list[bytes]:
 
 
 def drawn(released: Released, secrets: Iterable[bytes]) -> int:
-    """A bit for each task that the escrow's draw will pick, given the secret of each lot."""
+    """Set a bit for each task that the escrow's draw will pick, given the secret of each lot."""
     lots, bits = released.release.lots, 0
     points = [
         int.from_bytes(keccak(secret + structs.lot_id(released.id, lot))) >> 128
@@ -57,7 +57,7 @@ def drawn(released: Released, secrets: Iterable[bytes]) -> int:
 
 
 def unsound(released: Released, tasks: Mapping[bytes, Attempt]) -> int:
-    """A bit for each task that the draw alone cannot vouch for.
+    """Set a bit for each task that the draw alone cannot vouch for.
 
     That is one with no sound output, and one whose lot the server could steer, since the lot's
     secret went out for another release that a reorg then removed.
@@ -76,7 +76,7 @@ def unsound(released: Released, tasks: Mapping[bytes, Attempt]) -> int:
 
 
 def chosen(released: Released, tasks: Mapping[bytes, Attempt], server: Record) -> int:
-    """A bit for each task that the client wants audited, whatever the draw."""
+    """Set a bit for each task that the client wants audited, whatever the draw."""
     return _bits(
         claim.task in tasks and is_chosen(tasks[claim.task], server)
         for claim in released.release.claims
@@ -91,7 +91,7 @@ def is_chosen(task: Attempt, server: Record) -> bool:
 
 
 def awaits_verdicts(server: Record, tasks: Iterable[Attempt]) -> bool:
-    """Whether these tasks should wait for the verdicts on others of their server."""
+    """Say whether these tasks should wait for the verdicts on others of their server."""
     is_new = not server.caught and server.matches < FIRST_VERDICTS
     return is_new and any(task.deal.on_slash != "ignore" for task in tasks)
 
@@ -101,12 +101,12 @@ def is_worth_awaiting(opened: AuditOpened, audit_window: int, now: float) -> boo
 
 
 class Candidate(NamedTuple):
-    """An open release of a server with no record."""
+    """A candidate is an open release of a server with no record."""
 
     id: bytes
     is_ready: bool
     audits: int
-    """How many audits its reveal would open."""
+    """Its reveal would open this many audits."""
     tasks: int
 
 

@@ -1,6 +1,6 @@
-"""Takes tasks from their ending on the chain to their last state, and reacts to a slash.
+"""This module takes tasks from their ending to their last state, and reacts to a slash.
 
-Every method joins the caller's transaction, so a job never looks finished between two tries.
+Every function joins the caller's transaction, so a job never looks finished between two tries.
 """
 
 import json
@@ -14,15 +14,12 @@ from bondwork._protocol.events import Released
 from bondwork._protocol.ledger import Ending
 
 CANCELLED = "the job was cancelled"
-_LEAST_PATIENCE = 300
+"""`jobs.stopped` stores this value for a job that was called off, so it must never change."""
 
 
 def ended(store: Store, ending: Ending, transaction: bytes, now: float) -> Attempt | None:
-    """Record an ending. Returns the task as it was, or None if this is nothing new."""
-    store.tasks.forget(ending.entry.id)  # Another process may have added servers to its job.
-    before = store.tasks.find(ending.entry.id)
-    store.tasks.forget(ending.entry.id)
-    if before is None:
+    """Record an ending. Return the task as it was, or None if this is nothing new."""
+    if (before := store.tasks.find(ending.entry.id)) is None:
         return None
     server, claim = ending.entry.parties.server, ending.entry.claim
     if before.state not in (State.DRAFTED, *ON_CHAIN):
@@ -31,7 +28,6 @@ def ended(store: Store, ending: Ending, transaction: bytes, now: float) -> Attem
         if ending.outcome == "slashed" and not was_slashed and not before.doubtful:
             _caught(store, server)
         return None
-    store.jobs.commit(before.job, ending.wage + ending.fee - int(before.most), anyway=True)
     if ending.outcome == "matched":
         store.peers.matched(server)
     elif ending.outcome == "slashed" and not store.peers.record(server).caught:
@@ -40,20 +36,19 @@ def ended(store: Store, ending: Ending, transaction: bytes, now: float) -> Attem
         warn(
             f"the auditor gave no verdict on a bundle, so its {before.items:,} items are unchecked"
         )
-    if settling_rules.has_expired(ending, now) and settling_rules.was_too_busy(before):
-        # A busy server refunds at once, and may be tried again. This one kept the money locked.
-        before = store.tasks.change(before, error=None)
-    needs_no_reason = settling_rules.has_expired(ending, now) or (
-        ending.outcome == "refunded" and before.state == State.REFUSED
-    )
+    # Only a refusal that is refunded in time counts as one: otherwise it kept the money locked.
+    if settling_rules.has_expired(ending, now):
+        report: str | None = settling_rules.NOTHING_LEARNT
+    else:
+        report = before.report if ending.outcome == "refunded" else None
     task = store.tasks.change(
         before,
         State.OWED,
         receipt=json.dumps(vars(settling_rules.receipt_of(ending, transaction))),
         commitment=claim and claim.result.commitment,
         verdict=ending.output_hash,
-        report=settling_rules.NOTHING_LEARNT if needs_no_reason else None,
-        owed_until=now + max(before.deal.audit_window, _LEAST_PATIENCE),
+        report=report,
+        owed_until=now + settling_rules.patience(before, ending),
     )
     advance(store, task, now)
     return before
@@ -62,19 +57,16 @@ def ended(store: Store, ending: Ending, transaction: bytes, now: float) -> Attem
 def released(store: Store, event: Released) -> None:
     """A release may give one task the budget of others, and so cost more than was set aside."""
     for claim in event.release.claims:
-        task = store.tasks.find(claim.task)
-        if task and task.state in ON_CHAIN:
-            most = claim.result.wage + claim.audit_cost
-            if (more := most - int(task.most)) > 0:
-                store.jobs.commit(task.job, more, anyway=True)
-                store.tasks.change(task, most=str(most))
+        task, most = store.tasks.find(claim.task), claim.result.wage + claim.audit_cost
+        if task and task.state in ON_CHAIN and most > int(task.most):
+            store.tasks.change(task, most=str(most))
 
 
 def advance(store: Store, task: Attempt, now: float) -> None:
     """Move an owed task on, if all that it waits for has come or never will."""
     receipt = task.ending
     assert receipt is not None
-    if settling_rules.lacks_report(task) or settling_rules.lacks_reason(task, receipt):
+    if settling_rules.lacks_report(task):
         return
     if settling_rules.stands(task, receipt, task.output):
         record = store.peers.record(task.server)
@@ -86,21 +78,13 @@ def advance(store: Store, task: Attempt, now: float) -> None:
             store.tasks.change(task, State.DONE, error=None)
         return
     was_paid_for = bool(settling_rules.sources(task, receipt))
-    if was_paid_for and now <= (task.owed_until or 0):
+    if (was_paid_for or settling_rules.lacks_reason(task)) and now <= (task.owed_until or 0):
         return
-    fault = json.loads(task.report or "{}").get("fault")
-    reason = settling_rules.why_no_output(task, receipt, fault)
+    reason = settling_rules.why_no_output(task, receipt)
     task = store.tasks.change(task, output=None, packed=None)
     # What was paid for once is not bought again.
     avoided = None if was_paid_for else _to_avoid(store, task)
     if avoided is None or not _try_again(store, task, avoided, reason):
-        give_up(store, task, reason)
-
-
-def never_submitted(store: Store, task: Attempt, reason: str) -> None:
-    """End a waiting task, unless another process has just done so."""
-    if store.tasks.get(task.number).state == State.WAITING:
-        store.jobs.commit(task.job, -int(task.most))
         give_up(store, task, reason)
 
 
@@ -125,7 +109,7 @@ def stop(store: Store, job: str, reason: str) -> None:
     """Drop what is unsent. The running client then asks the servers to refund what they can."""
     store.jobs.change(job, stopped=reason, unsent=False)
     for task in store.tasks.of_job(job, State.WAITING):
-        never_submitted(store, task, reason)
+        give_up(store, task, reason)
 
 
 def _caught(store: Store, server: str) -> None:
@@ -165,16 +149,17 @@ def _to_avoid(store: Store, task: Attempt) -> list[str] | None:
 
 
 def _try_again(store: Store, task: Attempt, avoided: list[str], reason: str | None) -> bool:
-    """False if the job's cap has no room for it."""
-    if not store.jobs.commit(task.job, int(task.most)):
-        return False
+    """Replace the attempt with one that waits. This fails if a cap has no room for it."""
     sample = task.sample
     if task.doubtful and not task.items:
         # The job's sample was audited, so none of it is redone. What is redone needs its own.
         sample = secrets.SystemRandom().random() < task.deal.sampled_share
     # The try to fall back on is the one with an output, or else the latest.
-    has_better = task.fallback and not task.output and store.tasks.get(task.fallback).output
-    store.tasks.change(task, error=reason)
-    store.tasks.try_again(task, avoided, (has_better and task.fallback) or task.number, sample)
+    fallback = task.number
+    if task.fallback and not task.output and store.tasks.get(task.fallback).output:
+        fallback = task.fallback
+    if not store.tasks.try_again(task, avoided, fallback, sample):
+        return False
+    store.tasks.change(task, State.REPLACED, error=reason)
     store.jobs.change(task.job, unsent=True)
     return True

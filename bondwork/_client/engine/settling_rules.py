@@ -1,16 +1,16 @@
-"""What follows when a task ends on the chain: a result, a wait, or another try. No I/O."""
+"""These rules say what follows a task's ending: a result, a wait, or another try."""
 
 from collections.abc import Collection
 
 from bondwork._client.engine.reveal import commits_to
 from bondwork._client.results import Receipt
 from bondwork._client.store.attempt import Attempt
+from bondwork._protocol import messages
 from bondwork._protocol.ledger import Ending
-from bondwork._protocol.messages import TOO_BUSY
 
 MAX_TRIES = 4
 NOTHING_LEARNT = "{}"
-REFUSAL = "the server refused it: "
+_LEAST_PATIENCE, _REASON_SECONDS = 300, 3
 _WITHOUT_OUTPUT = {
     "refunded": "the server did not release it, and it was refunded",
     "void": "it was drawn for audit, the auditor stayed silent, and it was refunded",
@@ -37,14 +37,14 @@ def receipt_of(ending: Ending, transaction: bytes) -> Receipt:
 
 
 def stands(task: Attempt, receipt: Receipt, output: bytes | None) -> bool:
-    """Whether the output with this hash is the result: the auditor's, or else the one paid for."""
+    """The result is the auditor's output, or else the one paid for. `output` is a hash."""
     if task.verdict and not task.items:
         return output == task.verdict
     return bool(receipt.wage) and commits_to(task.id, task.commitment, output)
 
 
 def sources(task: Attempt, receipt: Receipt) -> list[str]:
-    """Who was paid for the output, by role. Of a slashed bundle, nobody has the right ones."""
+    """List the roles that were paid for the output. Nobody has those of a slashed bundle."""
     if task.items and not receipt.wage:
         return []
     return ["server"] * bool(receipt.wage) + ["auditor"] * bool(receipt.audit_fee)
@@ -58,27 +58,36 @@ def has_expired(ending: Ending, now: float) -> bool:
     return ending.outcome == "refunded" and now > ending.entry.batch.terms.release_by
 
 
-def lacks_reason(task: Attempt, receipt: Receipt) -> bool:
+def patience(task: Attempt, ending: Ending) -> float:
+    """Say how long to wait for an output, or for the reason for a refund."""
+    is_refunded = ending.outcome == "refunded"
+    return _REASON_SECONDS if is_refunded else max(task.deal.audit_window, _LEAST_PATIENCE)
+
+
+def lacks_reason(task: Attempt) -> bool:
     """A server's refund may be seen before its refusal is heard."""
-    return receipt.outcome == "refunded" and task.error is None and task.report is None
+    return task.commitment is None and task.error is None and task.report is None
 
 
-def why_no_output(task: Attempt, receipt: Receipt, fault: str | None) -> str:
-    """`fault` is what the auditor reported of a bundle."""
+def why_no_output(task: Attempt, receipt: Receipt) -> str:
     if task.items and receipt.outcome == "slashed":
-        return f"its bundle was slashed: {fault or 'the audit found it wrong'}"
+        return f"its bundle was slashed: {task.learnt.get('fault') or 'the audit found it wrong'}"
     if receipt.outcome == "refunded" and task.error:
         return f"{task.error}; it was refunded"
     return _WITHOUT_OUTPUT[receipt.outcome]
 
 
-def was_too_busy(task: Attempt) -> bool:
-    return (task.error or "").startswith(REFUSAL + TOO_BUSY)
+def may_return(task: Attempt) -> bool:
+    """Say whether the server that refused the task may well take it another time.
+
+    If its job goes on, a task that we called off is one whose `cancel` got no answer in time.
+    """
+    return task.learnt.get("code") in (messages.BUSY, messages.CANCELLED)
 
 
 def to_avoid(task: Attempt, caught: Collection[str]) -> list[str] | None:
-    """The servers that another try must keep off, or None if there is to be no other try."""
-    avoided = task.avoided.split() + ([] if was_too_busy(task) else [str(task.server)])
+    """List the servers that another try must keep off, or give None if there is to be none."""
+    avoided = task.avoided.split() + ([] if may_return(task) else [str(task.server)])
     if task.items and task.deal.on_slash != "ignore":
         # A caught server's plain task is audited in full, but of its bundle only a sample is.
         avoided += [server for server in caught if server not in avoided]

@@ -1,4 +1,4 @@
-"""What a client's open tasks wait for and until when, in words. No I/O."""
+"""This module says in words what a client's open tasks wait for, and until when."""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -10,14 +10,14 @@ from bondwork._protocol.ledger import Entry, Ledger
 class Wait(NamedTuple):
     until: int
     party: str
-    """The address of whoever must act."""
+    """The party with this address must act."""
     text: str
     task: bytes
-    """One of those that wait."""
+    """This is one of those that wait."""
 
 
 def waits(ledger: Ledger, client: str) -> list[Wait]:
-    """One for each party and step, the nearest deadline first."""
+    """Give one for each party and step, the nearest deadline first."""
     groups: defaultdict[tuple[str, str], list[tuple[int, Entry]]] = defaultdict(list)
     for entry in ledger.pending.values():
         groups["release", entry.parties.server].append((entry.batch.terms.release_by, entry))

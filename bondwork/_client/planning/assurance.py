@@ -1,4 +1,4 @@
-"""What audits that found nothing say about the outputs that nobody checked. No I/O.
+"""Audits that found nothing give a bound on the wrong outputs among those that nobody checked.
 
 Suppose that a server knew each output's chance of an audit, and made up those least likely to be
 checked. The bound is the most that it could make up and still get through one time in a hundred.
@@ -15,12 +15,12 @@ _ENOUGH = -math.log(1 - CONFIDENCE)
 
 
 def tolerated(count: int, tolerance: float) -> int:
-    """The most outputs among `count` that are still under the share `tolerance`."""
+    """Give the most outputs among `count` that are still under the share `tolerance`."""
     return max(math.ceil(round(tolerance * count, 9)) - 1, 0)
 
 
 def sample_for(count: int, tolerance: float) -> int:
-    """The smallest sample of `count` outputs that bounds the wrong ones below `tolerance`."""
+    """Find the smallest sample of `count` outputs that bounds the wrong ones below `tolerance`."""
     wrong, missed = tolerated(count, tolerance) + 1, 1.0
     for sample in range(1, count + 1):
         missed *= max(count - wrong - sample + 1, 0) / (count - sample + 1)
@@ -30,7 +30,7 @@ def sample_for(count: int, tolerance: float) -> int:
 
 
 def risks(count: int, sample: int, chances: Sequence[float] = ()) -> Iterator[float]:
-    """For each further wrong output among `count`, `-ln` of the chance that it too is missed.
+    """Yield `-ln` of the chance that each further wrong output among `count` is missed too.
 
     A secret `sample` of them is audited, and besides each with its own one of the `chances`.
     """
@@ -41,6 +41,6 @@ def risks(count: int, sample: int, chances: Sequence[float] = ()) -> Iterator[fl
 
 
 def most_wrong(pools: Iterable[Iterator[float]]) -> int | None:
-    """How many outputs may be wrong, or None if all could be. Each pool comes from `risks`."""
+    """Count the outputs that may be wrong, or give None for all. Each pool comes from `risks`."""
     totals = enumerate(accumulate(heapq.merge(*pools)))
     return next((wrong for wrong, total in totals if total >= _ENOUGH), None)

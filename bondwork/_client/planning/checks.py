@@ -1,4 +1,4 @@
-"""What a client finds out before it locks any money."""
+"""A client makes these checks before it locks any money."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ _MOST_SKEW = 90
 
 
 def gas_needed(rules: GasRules, new: int, already_open: int, audited: float) -> int:
-    """To submit `new` tasks, and to reveal or refund them and those that are open.
+    """Count the gas to submit `new` tasks, and to reveal or refund them and the open ones.
 
     The server decides how many releases there are, and slow tasks come back one at a time.
     """
@@ -32,7 +32,7 @@ def gas_needed(rules: GasRules, new: int, already_open: int, audited: float) -> 
 
 
 def require_parties_gas(deal: Deal, plan: Plan, quotes: Sequence[Quote]) -> None:
-    """For as much of the job as is open at a time. An operator may add to a wallet later."""
+    """Only what is open at a time counts, since an operator may add to a wallet later."""
     part = min(MAX_OPEN_TASKS / max(plan.tasks, 1), 1)
     plain = plan.tasks - plan.bundles
     challenged = plain * deal.challenged_share(False) + plan.bundles * deal.challenged_share(True)

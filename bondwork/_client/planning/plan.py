@@ -1,8 +1,8 @@
-"""What a job will buy and for how much, settled before anything is saved or paid. No I/O."""
+"""A plan settles what a job will buy and for how much, before anything is saved or paid."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
@@ -24,22 +24,22 @@ _MOST_PACKED = 64 * MIB
 
 @dataclass(frozen=True)
 class Group:
-    """Inputs that follow each other in a job, and share a program, limits and a budget."""
+    """These inputs follow each other in a job, and share a program, limits and a budget."""
 
     code: Code
     limits: Limits
     sizes: Sequence[int]
     read: Callable[[], Iterator[bytes]]
     budget: int | None = None
-    """For each input."""
+    """Each input has this budget."""
     outputs: Sequence[str] | None = None
-    """Where each output belongs."""
+    """Each output belongs in its place here."""
     labels: Sequence[object] | None = None
-    """What a message calls each input."""
+    """A message calls each input by its label."""
 
 
 class Wishes(NamedTuple):
-    """The choices that shape a job and its price."""
+    """These choices shape a job and its price."""
 
     bundle: int | None = None
     tolerance: float | None = None
@@ -52,14 +52,14 @@ class Wishes(NamedTuple):
 
 
 class Part(NamedTuple):
-    """`tasks` plain tasks that are priced alike, or one bundle."""
+    """A part is `tasks` plain tasks that are priced alike, or one bundle."""
 
     group: Group
     tasks: int
     outline: Outline
     budget: int | None
     prices: tuple[Price, ...]
-    """With each server that would take it."""
+    """Each server that would take it has one."""
 
     @property
     def most(self) -> int:
@@ -73,18 +73,18 @@ class Part(NamedTuple):
 class Plan(NamedTuple):
     parts: list[Part]
     sample: int
-    """How many of the plain tasks to challenge, at random."""
+    """This many of the plain tasks are challenged, at random."""
     challenge: float = 0.0
-    """The chance that each of the others is challenged."""
+    """Each of the others is challenged with this chance."""
 
     @property
     def most(self) -> int:
-        """The most that it can cost, if nothing is placed again."""
+        """It can cost this at most, if nothing is placed again."""
         return sum(part.tasks * part.most for part in self.parts)
 
     @property
     def tasks(self) -> int:
-        """As the chain counts them."""
+        """A bundle counts as one, as on the chain."""
         return sum(part.tasks for part in self.parts)
 
     @property
@@ -97,12 +97,12 @@ class Plan(NamedTuple):
 
     @property
     def sample_price(self) -> int:
-        """What the sample's challenges cost, on average over the samples."""
+        """The sample's challenges cost this, on average over the samples."""
         return self._plain_fees * self.sample // max(self.tasks - self.bundles, 1)
 
     @property
     def expected(self) -> int:
-        """About what it costs with the cheapest server, if every bundle is audited."""
+        """It costs about this with the cheapest server, if every bundle is audited."""
         outlay = sum(part.tasks * _outlay(part) for part in self.parts)
         challenged = int((self._plain_fees - self.sample_price) * self.challenge)
         return min(outlay + self.sample_price + challenged, self.most)
@@ -114,7 +114,7 @@ class Plan(NamedTuple):
 
 
 def plan_job(groups: Sequence[Group], quotes: Sequence[Quote], wishes: Wishes) -> Plan:
-    """Raises, with the reason, for a job that every server or the auditor would refuse."""
+    """This raises, with the reason, for a job that every server or the auditor would refuse."""
     pricing = _Pricing(quotes)
     parts = [part for group in groups if group.sizes for part in _parts(group, pricing, wishes)]
     if wishes.total_budget is not None and parts:
@@ -183,7 +183,7 @@ def _outlay(part: Part) -> int:
 def _cut(
     sizes: Sequence[int], item: Outline, most_items: int, sample: int, quotes: Sequence[Quote]
 ) -> list[Outline]:
-    """As few bundles as fit every party's limits, with as many items in each as can be."""
+    """Cut the inputs into as few bundles as fit every party's limits."""
     offers = [quotes[0].auditor, *(quote.server for quote in quotes)]
     terms = [offer.tariff.bundles for offer in offers if offer.tariff.bundles]
     most_items = max(min([most_items, *(own.max_items for own in terms)]), 1)
@@ -209,7 +209,7 @@ def _cut(
 
 
 def _split(parts: Sequence[Part], total: int, show: Callable[[int], str]) -> list[int]:
-    """Each part's budget for a task, as `allocator.allocate` shares out `total`.
+    """Give each part's budget for a task, as `allocator.allocate` shares out `total`.
 
     The plan counts on no more than the least deposits, since the server is bound to no more.
     """
@@ -240,11 +240,3 @@ def _split(parts: Sequence[Part], total: int, show: Callable[[int], str]) -> lis
         floor + extra * (total - least) // wanted
         for floor, extra in zip(floors, extras, strict=True)
     ]
-
-
-def bundled(groups: Sequence[Group], quotes: Sequence[Quote], size: int) -> Plan | None:
-    """The job in bundles at the least budgets, if the parties would take that."""
-    try:
-        return plan_job([replace(group, budget=None) for group in groups], quotes, Wishes(size))
-    except Refusal:
-        return None

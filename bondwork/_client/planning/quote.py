@@ -1,4 +1,4 @@
-"""A task's price with one server, or why that server or the auditor would refuse it. No I/O."""
+"""A quote gives a task's price with one server, or says who would refuse it and why."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class Quote(NamedTuple):
     show: Callable[[int], str]
 
     def check(self, deal: Deal) -> None:
-        """What does not depend on the task."""
+        """Check what does not depend on the task."""
         staking = self.server.staking
         assert staking is not None
         _refuse(

@@ -1,4 +1,4 @@
-"""How a client spreads tasks over servers, by their prices and the pace that it sees. No I/O."""
+"""A client spreads tasks over servers by their prices and by the pace that it sees."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -7,19 +7,19 @@ from dataclasses import dataclass
 MAX_OPEN_TASKS = 1024
 """More wait in the database, which bounds both memory and the money that is locked."""
 OPEN_BUNDLES_A_SERVER = 3
-"""One to upload, one to compute and one to settle."""
+"""One is uploaded while one is computed and one is settled."""
 _STANDBY_PRICE = 2
 _MEMORY_SECONDS = 60.0
 
 
 @dataclass
 class Pace:
-    """How fast one server has lately finished inputs, while it had any to do."""
+    """A pace says how fast one server has lately finished inputs, while it had any to do."""
 
     done: float = 0.0
     seconds: float = 0.0
     most_open: int = MAX_OPEN_TASKS
-    """Lowered when the server says that it is too busy."""
+    """This is lowered when the server says that it is too busy."""
 
     def work(self, seconds: float) -> None:
         kept = math.exp(-seconds / _MEMORY_SECONDS)
@@ -35,7 +35,7 @@ class Pace:
 
 
 def preferred(costs: Mapping[str, int], caught: Collection[str]) -> dict[str, int]:
-    """Of the servers that would take a task, those to use.
+    """Choose which to use of the servers that would take a task.
 
     One that was caught, or that asks over twice as much as another, is only a last resort.
     """
@@ -45,7 +45,7 @@ def preferred(costs: Mapping[str, int], caught: Collection[str]) -> dict[str, in
 
 
 def windows(costs: Mapping[str, int], paces: Mapping[str, Pace], tasks: int) -> dict[str, int]:
-    """How many of `tasks` each server should have open: a part by its pace over its price."""
+    """Each server should have a part of `tasks` open, by its pace over its price."""
     rates = {server: paces[server].rate for server in costs}
     known = [rate for rate in rates.values() if rate]
     usual = sum(known) / len(known) if known else 1.0

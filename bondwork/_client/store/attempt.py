@@ -1,8 +1,8 @@
-"""A client's task, and the states that it goes through. No I/O."""
+"""An attempt is one try at a task. `transitions` says how its state may change."""
 
 import json
 from enum import StrEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bondwork._client.results import Receipt
 from bondwork._client.store.deal import Deal
@@ -13,16 +13,16 @@ class State(StrEnum):
     """Whether a task is released or under audit is no state here: the ledger knows that."""
 
     WAITING = "waiting"
-    """For a server with room. No money is locked."""
+    """It waits for a server with room. No money is locked."""
     DRAFTED = "drafted"
-    """In a batch that is saved, but that the chain does not show yet."""
+    """It is in a batch that is saved, but that the chain does not show yet."""
     SUBMITTED = "submitted"
     DELIVERED = "delivered"
     """The server has taken the input."""
     REFUSED = "refused"
     """The server will not run it, so a refund is due."""
     OWED = "owed"
-    """Ended on the chain. Its output, or the report on a bundle, has still to come."""
+    """It has ended on the chain. Its output, or the report on a bundle, has still to come."""
     HELD = "held"
     """It waits for the first verdicts on its server or, if doubtful, for money to redo it."""
     DONE = "done"
@@ -44,12 +44,12 @@ class Price(NamedTuple):
 
     @property
     def lock(self) -> int:
-        """The most that the task can cost the client."""
+        """The task can cost the client this much at most."""
         return self.budget + self.audit_cost
 
 
 class Attempt(NamedTuple):
-    """One try at a plain task or a bundle. The fields are the columns that `schema` describes."""
+    """The fields are the columns that `schema` describes. A plain task has 0 `items`."""
 
     number: int
     job: str
@@ -86,7 +86,7 @@ class Attempt(NamedTuple):
 
     @property
     def size(self) -> int:
-        """How many of the job's inputs it stands for."""
+        """It stands for this many of the job's inputs."""
         return self.items or 1
 
     @property
@@ -98,15 +98,30 @@ class Attempt(NamedTuple):
         return Receipt(**json.loads(self.receipt)) if self.receipt else None
 
     @property
+    def exposure(self) -> int:
+        """It counts against a cap at what it did cost, or else at the most that it still may."""
+        if receipt := self.ending:
+            return receipt.wage + receipt.audit_fee
+        return int(self.most) if self.state in UNFINISHED else 0
+
+    @property
     def packed_outputs(self) -> Blob:
         return Blob(self.packed or b"", self.packed_size or 0)
 
     @property
+    def learnt(self) -> dict[str, Any]:
+        """The auditor's report on a bundle has `sample` and `fault`, and a refusal its `code`."""
+        return dict(json.loads(self.report or "{}"))
+
+    @property
+    def audit_size(self) -> int:
+        """An audit runs this many of its inputs."""
+        return self.sample if self.items else 1
+
+    @property
     def audited_items(self) -> set[int]:
-        """The items of a bundle that the auditor says it ran."""
-        return set(json.loads(self.report or "{}").get("sample", ()))
+        return {0} if self.verdict and not self.items else set(self.learnt.get("sample", ()))
 
     @property
     def is_fully_audited(self) -> bool:
-        """Whether the auditor ran all that it stands for."""
-        return self.verdict is not None and self.items in (0, self.sample)
+        return self.verdict is not None and self.audit_size == self.size

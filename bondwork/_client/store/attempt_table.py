@@ -1,20 +1,27 @@
-"""The table of a client's tasks. No other module writes to it, but for the sweep of old rows.
+"""This table holds a client's attempts, and `change` is the one place that moves them on.
 
-Writes join the caller's transaction.
+No other module writes to it, but for the sweep of old rows. Writes join the caller's transaction.
 """
 
+import os
 import sqlite3
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from bondwork._base import clock
-from bondwork._client.store.attempt import FINISHED, ON_CHAIN, UNFINISHED, Attempt, Price, State
+from bondwork._client.store.attempt import FINISHED, ON_CHAIN, UNFINISHED, Attempt, State
+from bondwork._client.store.cap_table import CapTable
 from bondwork._client.store.deal import read_deal
+from bondwork._client.store.transitions import TRANSITIONS, IllegalChange
+from bondwork._protocol import bundles
 
 _COLUMNS = ", ".join(f"tasks.{name}" for name in Attempt._fields[:-1])
-_SELECT = f"SELECT {_COLUMNS}, deal FROM tasks CROSS JOIN jobs ON jobs.id = job"
 _STATE = Attempt._fields.index("state")
+_UNCOLLECTED = (
+    "SELECT job FROM tasks INDEXED BY tasks_uncollected"
+    " WHERE ended_at IS NULL AND state != 'replaced'"
+)
 _PAGE = 128
 
 
@@ -28,37 +35,35 @@ class NewAttempt(NamedTuple):
     items: int
     sample: int
     work: bytes
-    wished_budget: int | None
-    most: int
+    wished_budget: str | None
+    most: str
     name: bytes
 
 
 class AttemptTable:
-    def __init__(self, database: sqlite3.Connection) -> None:
-        self._database = database
-        self._by_id: dict[bytes, Attempt] = {}
+    def __init__(self, database: sqlite3.Connection, caps: CapTable) -> None:
+        self._database, self._caps = database, caps
+        self._open: dict[bytes, Attempt] = {}
 
     # Reading
 
-    def find(self, task: bytes) -> Attempt | None:
-        """By its id on the chain. Only the running client changes such a task, so it is cached."""
-        if task not in self._by_id and (found := self._select("tasks.id = ?", task)):
-            self._by_id[task] = found[0]
-        return self._by_id.get(task)
+    def find(self, id: bytes) -> Attempt | None:
+        return next(iter(self._select("tasks.id = ?", id)), None)
 
-    def forget(self, task: bytes | None = None) -> None:
-        """Drop a task, or all, from the cache."""
-        if task is None:
-            self._by_id.clear()
-        else:
-            self._by_id.pop(task, None)
+    def open(self, ids: Iterable[bytes]) -> dict[bytes, Attempt]:
+        """Only the running client changes attempts that are on the chain, so these are cached."""
+        self._open = {id: task for id in ids if (task := self._open.get(id) or self.find(id))}
+        return dict(self._open)
 
     def get(self, number: int) -> Attempt:
         return self._select("number = ?", number)[0]
 
-    def names(self, task: Attempt) -> bytes:
-        query = "SELECT name FROM tasks WHERE number = ?"
-        return bytes(self._database.execute(query, (task.number,)).fetchone()[0])
+    def names(self, task: Attempt) -> list[str]:
+        """Say where each of its outputs belongs. A job that a program started names no places."""
+        (saved,) = self._column("SELECT name FROM tasks WHERE number = ?", task.number)
+        if not saved:
+            return [f"{task.job}-{task.position + item}.out" for item in range(task.size)]
+        return list(map(os.fsdecode, bundles.unpack(saved) if task.items else [saved]))
 
     def in_state(self, *states: State) -> list[Attempt]:
         return self._select(_among(states))
@@ -74,7 +79,7 @@ class AttemptTable:
         return self._select(f"{_among(states)} AND stopped NOT NULL")
 
     def with_outputs_from(self, server: str) -> list[Attempt]:
-        """Those that are not yet doubtful, and that the auditor has not run in full."""
+        """Find those that are not yet doubtful, and that the auditor has not run in full."""
         return self._select(
             f"{_among((State.HELD, State.DONE))} AND server = ? AND NOT doubtful"
             " AND (verdict IS NULL OR items > sample)",
@@ -82,26 +87,23 @@ class AttemptTable:
         )
 
     def doubtful(self, session: str, job: str | None) -> list[Attempt]:
-        """Of one job or all of the session's, and also those that have since been replaced."""
+        """Find them in one job or all of the session's, even if they have since been replaced."""
         condition = "doubtful AND session = ? AND job = coalesce(?, job)"
         return self._select(f"{condition} ORDER BY position", session, job, index="tasks_doubtful")
 
     def doubted_before(self, task: Attempt) -> list[Attempt]:
+        """Find the earlier tries whose doubtful outputs this one replaces."""
         condition = "job = ? AND position = ? AND number < ? AND doubtful"
         return self._select(condition, task.job, task.position, task.number, index="tasks_by_job")
 
-    def is_doubtful(self, task: Attempt) -> bool:
-        query = "SELECT 1 FROM tasks WHERE number = ? AND doubtful"
-        return bool(self._database.execute(query, (task.number,)).fetchall())
-
     def tries_after(self, job: str, last: Attempt | None) -> list[Attempt]:
-        """The next page of all the job's rows."""
+        """Read the next page of all the job's rows."""
         after = (last.position, last.number) if last else (-1, -1)
         condition = "job = ? AND (position, number) > (?, ?) ORDER BY position, number LIMIT ?"
         return self._select(condition, job, *after, _PAGE, index="tasks_by_job")
 
-    def from_position(self, job: str, position: int, limit: int = _PAGE) -> list[Attempt]:
-        """The latest try at each of the job's tasks, from `position` on."""
+    def from_position(self, job: str, position: int, limit: int) -> list[Attempt]:
+        """Read the latest try at each of the job's tasks, from `position` on."""
         condition = "job = ? AND position >= ? AND state != ? ORDER BY position LIMIT ?"
         return self._select(condition, job, position, State.REPLACED, limit, index="tasks_by_job")
 
@@ -110,11 +112,10 @@ class AttemptTable:
         return self._select(condition, turn, session, _PAGE)
 
     def last_turn(self) -> int:
-        """The place of the latest task to finish."""
-        return int(self._database.execute("SELECT last FROM turns").fetchall()[0][0])
+        return int(*self._column("SELECT last FROM turns"))
 
     def counts(self, job: str) -> Counter[State]:
-        """How many of the job's inputs are in each state."""
+        """Count the job's inputs by their state."""
         rows = self._database.execute(
             "SELECT state, sum(max(items, 1)) FROM tasks INDEXED BY tasks_by_state"
             f" WHERE {_among((*UNFINISHED, *FINISHED))} AND job = ? GROUP BY state",
@@ -123,40 +124,29 @@ class AttemptTable:
         return Counter({State(state): count for state, count in rows})
 
     def unfinished_jobs(self, session: str | None = None, limit: int = -1) -> list[str]:
-        rows = self._database.execute(
+        query = (
             "SELECT DISTINCT job FROM tasks INDEXED BY tasks_by_state CROSS JOIN jobs"
             f" ON jobs.id = job WHERE {_among(UNFINISHED)} AND ready"
-            " AND (:session IS NULL OR session = :session) LIMIT :limit",
-            {"session": session, "limit": limit},
+            " AND (?1 IS NULL OR session = ?1) LIMIT ?2"
         )
-        return [job for (job,) in rows]
+        return self._column(query, session, limit)
 
     def uncollected_jobs(self) -> list[str]:
-        """The jobs with a task whose result nobody has taken yet, oldest first."""
-        rows = self._database.execute(
-            "SELECT id FROM jobs WHERE ready AND id IN (SELECT job FROM tasks"
-            " INDEXED BY tasks_uncollected WHERE ended_at IS NULL AND state != ?) ORDER BY rowid",
-            (State.REPLACED,),
+        """List the jobs with a task whose result nobody has taken yet, oldest first."""
+        return self._column(
+            f"SELECT id FROM jobs WHERE ready AND id IN ({_UNCOLLECTED}) ORDER BY rowid"
         )
-        return [job for (job,) in rows]
 
     def is_uncollected(self, job: str) -> bool:
-        found = self._database.execute(
-            "SELECT 1 FROM tasks INDEXED BY tasks_uncollected"
-            " WHERE ended_at IS NULL AND job = ? AND state != ? LIMIT 1",
-            (job, State.REPLACED),
-        )
-        return bool(found.fetchall())
+        return bool(self._column(f"{_UNCOLLECTED} AND job = ? LIMIT 1", job))
 
     def doubtful_jobs(self) -> list[str]:
-        rows = self._database.execute(
+        return self._column(
             "SELECT DISTINCT job FROM tasks INDEXED BY tasks_doubtful WHERE doubtful"
         )
-        return [job for (job,) in rows]
 
     def packed_outputs(self) -> set[bytes]:
-        rows = self._database.execute("SELECT packed FROM tasks WHERE packed NOT NULL")
-        return {packed for (packed,) in rows}
+        return set(self._column("SELECT packed FROM tasks WHERE packed NOT NULL"))
 
     # Writing
 
@@ -164,54 +154,43 @@ class AttemptTable:
         self._database.executemany(
             f"INSERT INTO tasks ({', '.join(NewAttempt._fields)}, state)"
             " VALUES (?, ?, ?, ?, ?, ?, ?, ?, 'waiting')",
-            [
-                (
-                    *task[:5],
-                    task.wished_budget and str(task.wished_budget),
-                    str(task.most),
-                    task.name,
-                )
-                for task in tasks
-            ],
+            tasks,
         )
 
-    def draft(
-        self, task: Attempt, server: str, price: Price, batch: bytes, id: bytes, secret: bytes
-    ) -> None:
-        amounts = {name: str(amount) for name, amount in price._asdict().items()}
-        self.change(
-            task, State.DRAFTED, server=server, batch=batch, id=id, secret=secret, **amounts
-        )
-
-    def undraft(self, task: Attempt) -> None:
-        cleared = ("server", "batch", "id", "secret", "revealed_for", "output", "packed", "error")
-        self.change(task, State.WAITING, **dict.fromkeys(cleared))
-
-    def change(self, task: Attempt, state: State | None = None, **columns: Any) -> Attempt:
-        """A task that finishes gets the next place in the order of finishing."""
-        more = ""
-        if state is not None:
-            columns["state"] = state
-            place = "(SELECT last + 1 FROM turns)" if state in FINISHED else "NULL"
-            more = f", finished = {place}"
-        settings = ", ".join(f"{name} = ?" for name in columns)
+    def change(self, task: Attempt, state: State | None = None, **fields: Any) -> Attempt:
+        """Apply a transition to the row as it is now, and keep its job's caps in step with it."""
+        assert self._database.in_transaction, "another process could change what was read"
+        before = self.get(task.number)
+        after = before._replace(state=state or before.state, **fields)
+        allowed = TRANSITIONS.get((before.state, after.state))
+        if allowed is None or not allowed.issuperset(fields):
+            raise IllegalChange(f"{before.state} cannot become {after.state} with {[*fields]}")
+        settings = [f"{name} = ?" for name in ("state", *fields)]
+        if after.state != before.state:
+            place = "(SELECT last + 1 FROM turns)" if after.state in FINISHED else "NULL"
+            settings.append(f"finished = {place}")
         self._database.execute(
-            f"UPDATE tasks SET {settings}{more} WHERE number = ?",
-            (*columns.values(), task.number),
+            f"UPDATE tasks SET {', '.join(settings)} WHERE number = ?",
+            (after.state, *fields.values(), task.number),
         )
-        self.forget(task.id or b"")
-        return task._replace(**columns)
+        if more := after.exposure - before.exposure:
+            self._caps.count(before.job, more)
+        self._open.pop(before.id, None)
+        return after
 
-    def try_again(self, task: Attempt, avoided: Sequence[str], fallback: int, sample: int) -> None:
-        """Replace `task` with a new row that waits."""
+    def try_again(self, task: Attempt, avoided: Sequence[str], fallback: int, sample: int) -> bool:
+        """Add a waiting row for the same work, unless one of the job's caps has no room for it."""
+        if not self._caps.has_room(task.job, int(task.most)):
+            return False
+        self._caps.count(task.job, int(task.most))
         self._database.execute(
             "INSERT INTO tasks (job, position, items, sample, work, wished_budget, most, name,"
             " tries, avoided, fallback, state) SELECT job, position, items, ?, work,"
             " wished_budget, most, name, tries + 1, ?, ?, 'waiting' FROM tasks WHERE number = ?",
             (sample, " ".join(avoided), fallback, task.number),
         )
-        self.change(task, State.REPLACED)
         self._database.execute("UPDATE tasks SET ended_at = NULL WHERE number = ?", (task.number,))
+        return True
 
     def collected(self, tasks: Iterable[Attempt]) -> None:
         """Their results are safe elsewhere, so they and their earlier tries may go in a while."""
@@ -225,7 +204,6 @@ class AttemptTable:
 
     def align(self, is_on_chain: Callable[[bytes], bool]) -> None:
         """Bring the states into line with a ledger that was built anew, as after a reorg."""
-        self.forget()
         for task in self.in_state(State.DRAFTED, *ON_CHAIN):
             if is_on_chain(task.id) == (task.state == State.DRAFTED):
                 self.change(task, State.SUBMITTED if is_on_chain(task.id) else State.DRAFTED)
@@ -234,16 +212,17 @@ class AttemptTable:
         self._database.execute("UPDATE tasks SET job = ? WHERE job = ?", (new_job, job))
 
     def drop(self, job: str) -> None:
-        """Only for a job that was never started."""
+        """The job must never have been started."""
         self._database.execute("DELETE FROM tasks WHERE job = ?", (job,))
 
+    def _column(self, query: str, *values: object) -> list[Any]:
+        return [value for (value,) in self._database.execute(query, values)]
+
     def _select(self, condition: str, *values: object, index: str = "") -> list[Attempt]:
-        query = (
-            _SELECT.replace("FROM tasks", f"FROM tasks INDEXED BY {index}") if index else _SELECT
-        )
+        table = f"tasks INDEXED BY {index}" if index else "tasks"
+        query = f"SELECT {_COLUMNS}, deal FROM {table} CROSS JOIN jobs ON jobs.id = job"
+        rows = self._database.execute(f"{query} WHERE {condition}", values).fetchall()
         return [
-            Attempt._make(
-                (*row[:_STATE], State(row[_STATE]), *row[_STATE + 1 : -1], read_deal(row[-1]))
-            )
-            for row in self._database.execute(f"{query} WHERE {condition}", values).fetchall()
+            Attempt._make((*row[:_STATE], State(row[_STATE]), *row[_STATE + 1 :], read_deal(deal)))
+            for *row, deal in rows
         ]

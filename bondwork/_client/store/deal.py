@@ -1,9 +1,10 @@
-"""The terms of a job, which are saved with it: another process may be the one to finish it."""
+"""The terms of a job are saved with it, since another process may be the one to finish it."""
 
 import json
 from dataclasses import asdict, dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
+from bondwork._base.forks import cached_property
 from bondwork._config.client import OnSlash
 from bondwork._party.peer import Contact
 
@@ -19,12 +20,12 @@ class Deal:
     audit_window: int
     max_lot: int
     challenge: float | None
-    """The share of tasks to audit beyond the draw. None is no plain task, and every bundle."""
+    """This share of tasks is audited beyond the draw. None means every bundle and nothing else."""
     confirmations: int
     on_slash: OnSlash
     ok_exit: tuple[int, ...] = ()
     sampled_share: float = 0.0
-    """The share of its plain tasks that the job's tolerance has challenged."""
+    """The job's tolerance has this share of its plain tasks challenged."""
 
     @cached_property
     def addresses(self) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""A client's jobs, and its caps on spending. Writes join the caller's transaction."""
+"""This table holds a client's jobs. Writes join the caller's transaction."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -11,10 +11,11 @@ class Job(NamedTuple):
     id: str
     deal: Deal
     session: str | None
-    """The one that waits for it, or last did."""
+    """This session waits for the job, or last did."""
     ready: bool
-    """Whether all its tasks are in."""
+    """This is set once all its tasks are in."""
     stopped: str | None
+    cap: str | None
 
 
 class JobTable:
@@ -32,16 +33,15 @@ class JobTable:
         return [job.id for job in self._select("ready ORDER BY rowid DESC LIMIT ?", count)][::-1]
 
     def sessions_with_unsent(self) -> Iterator[str]:
-        """With one step through the index for each, however many jobs they have."""
+        """This takes one step through the index for each, however many jobs they have."""
         query = "SELECT min(session) FROM jobs WHERE unsent AND ready AND session > ?"
         session = ""
         while session := self._database.execute(query, (session,)).fetchall()[0][0]:
             yield session
 
     def unsent(self, session: str, limit: int) -> list[Job]:
-        return self._select(
-            "unsent AND ready AND session = ? ORDER BY rowid LIMIT ?", session, limit, unsent=True
-        )
+        condition = "unsent AND ready AND session = ? ORDER BY rowid LIMIT ?"
+        return self._select(condition, session, limit, index="INDEXED BY jobs_unsent")
 
     def add(self, job: str, deal: Deal, session: str, cap: str | None) -> None:
         self._database.execute(
@@ -56,32 +56,7 @@ class JobTable:
     def drop(self, job: str) -> None:
         self._database.execute("DELETE FROM jobs WHERE id = ?", (job,))
 
-    def add_cap(self, cap: str, most: int) -> None:
-        self._database.execute("INSERT OR IGNORE INTO caps VALUES (?, ?, '0')", (cap, str(most)))
-
-    def cap_of(self, job: str) -> int | None:
-        query = "SELECT caps.most FROM jobs JOIN caps ON caps.id = cap WHERE jobs.id = ?"
-        rows = self._database.execute(query, (job,)).fetchall()
-        return int(rows[0][0]) if rows else None
-
-    def committed(self, cap: str) -> int:
-        rows = self._database.execute("SELECT committed FROM caps WHERE id = ?", (cap,)).fetchall()
-        return int(rows[0][0]) if rows else 0
-
-    def commit(self, job: str, amount: int, anyway: bool = False) -> bool:
-        """Count `amount` more, or less, against the job's cap. False if it does not fit."""
-        for cap, most, committed in self._database.execute(
-            "SELECT caps.* FROM jobs JOIN caps ON caps.id = cap WHERE jobs.id = ?", (job,)
-        ).fetchall():
-            if amount > 0 and not anyway and int(committed) + amount > int(most):
-                return False
-            self._database.execute(
-                "UPDATE caps SET committed = ? WHERE id = ?", (str(int(committed) + amount), cap)
-            )
-        return True
-
-    def _select(self, condition: str, *values: object, unsent: bool = False) -> list[Job]:
-        index = "INDEXED BY jobs_unsent" if unsent else ""
+    def _select(self, condition: str, *values: object, index: str = "") -> list[Job]:
         rows = self._database.execute(
             f"SELECT {', '.join(Job._fields)} FROM jobs {index} WHERE {condition}", values
         )

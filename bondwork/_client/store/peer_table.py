@@ -1,4 +1,4 @@
-"""What a client remembers of servers and auditors from one run to the next."""
+"""A client remembers this of servers and auditors. Writes join the caller's transaction."""
 
 import sqlite3
 from typing import NamedTuple
@@ -7,15 +7,13 @@ from bondwork._party.peer import Contact
 
 
 class Record(NamedTuple):
-    """How a server has done in this client's audits."""
+    """A record says how a server has done in this client's audits."""
 
     matches: int = 0
     caught: bool = False
 
 
 class PeerTable:
-    """Writes join the caller's transaction."""
-
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
 
@@ -30,9 +28,8 @@ class PeerTable:
         return Record(rows[0][0], bool(rows[0][1])) if rows else Record()
 
     def caught(self) -> list[str]:
-        return [
-            found for (found,) in self._database.execute("SELECT address FROM peers WHERE caught")
-        ]
+        rows = self._database.execute("SELECT address FROM peers WHERE caught")
+        return [address for (address,) in rows]
 
     def met(self, role: str, contact: Contact) -> None:
         self._set(role, contact.address, "url", contact.url)

@@ -1,4 +1,4 @@
-"""The client's database, version by version."""
+"""These steps build the client's database, version by version."""
 
 import json
 import sqlite3

@@ -1,16 +1,16 @@
-"""One connection to a client's database, with its tables.
+"""A store is one connection to a client's database, with its tables.
 
 Many processes may add jobs and read results. One at a time, the `Client`, takes them to the chain.
 """
 
 import sqlite3
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
 from bondwork._base.disk.locks import try_lock
 from bondwork._client.store.attempt_table import AttemptTable
-from bondwork._client.store.job_table import JobTable
+from bondwork._client.store.cap_table import CapTable
+from bondwork._client.store.job_table import Job, JobTable
 from bondwork._client.store.peer_table import PeerTable
 from bondwork._store.database import transaction
 from bondwork._store.works import WorkStore, blob_folder
@@ -22,17 +22,16 @@ _SWEEP = (
 
 
 class Store:
-    """For one thread at a time. `path` is the database's file."""
+    """One thread may use it at a time. `path` is the database's file."""
 
     def __init__(self, database: sqlite3.Connection, path: Path) -> None:
         self.database, self.path = database, path
-        self.tasks, self.jobs = AttemptTable(database), JobTable(database)
-        self.peers = PeerTable(database)
+        self.jobs, self.caps = JobTable(database), CapTable(database)
+        self.tasks, self.peers = AttemptTable(database, self.caps), PeerTable(database)
         self.works = WorkStore(database, blob_folder(path))
         self._is_synced = True
 
-    @contextmanager
-    def transaction(self, synced: bool = True) -> Iterator[None]:
+    def transaction(self, synced: bool = True) -> AbstractContextManager[object]:
         """No other process writes meanwhile, so what is read inside stays true.
 
         One that is not `synced` outlasts a crash of the process. It outlasts a power cut only once
@@ -41,15 +40,15 @@ class Store:
         if synced != self._is_synced and not self.database.in_transaction:
             self.database.execute(f"PRAGMA synchronous = {'FULL' if synced else 'NORMAL'}")
             self._is_synced = synced
-        try:
-            with transaction(self.database):
-                yield
-        except BaseException:
-            self.tasks.forget()
-            raise
+        return transaction(self.database)
+
+    def uncollected(self, job: str) -> Job | None:
+        """Find a job that was started, and that has results which nobody has taken."""
+        found = self.jobs.find(job)
+        return found if found and found.ready and self.tasks.is_uncollected(job) else None
 
     def session_lock(self, session: str) -> Path:
-        """Held while a session lives. Nobody pays for more of a job that nobody waits for."""
+        """A living session holds this. Nobody pays for more of a job that nobody waits for."""
         return self.path.parent / "sessions" / session
 
     def is_alive(self, session: str | None) -> bool:
@@ -63,7 +62,7 @@ class Store:
         return False
 
     def waits_for(self) -> tuple[str | None, int]:
-        """What the running client last said: a wait in words, and the items computed so far."""
+        """Read what the running client last said: a wait in words, and the items computed."""
         ((text, computed),) = self.database.execute("SELECT * FROM waits").fetchall()
         return text, computed
 
