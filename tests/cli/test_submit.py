@@ -4,6 +4,7 @@ import re
 import shutil
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 
@@ -90,6 +91,30 @@ class TestSubmit:
         ran = bondwork("submit", "primes-v1", "a.txt", "b.txt")
         assert ran.status == 1 and "bad-input" in ran.out
         assert [path.name for path in Path("out").iterdir()] == ["a.txt.out"]
+
+    @pytest.mark.parametrize("step", ["print_json", "sys"])
+    def test_a_job_whose_report_did_not_get_out_is_not_bought_again(self, step):
+        words = ("submit", "primes-v1", "a.txt", "--json")
+        with patch(f"bondwork._cli.collect.{step}") as broken:
+            broken.side_effect = broken.stdout.flush.side_effect = KeyboardInterrupt
+            assert bondwork(*words).status == 130
+        once = bondwork("status", "--json").json["free"]
+        assert bondwork(*words).json["summary"]["spent"] == spent() == 10**18 - once
+
+    def test_a_partly_failed_job_buys_only_what_is_missing(self):
+        Path("c.txt").write_text("no numbers")
+        words = ("submit", "primes-v1", "a.txt", "b.txt", "c.txt", "--json")
+
+        def bought(*more):
+            ran = bondwork(*words, *more)
+            assert ran.status == 1
+            return [Path(task["output"]).name[0] for task in ran._replace(status=0).json["tasks"]]
+
+        assert bought() == ["a", "b", "c"]
+        Path("out/a.txt.out").unlink()
+        assert bought() == ["a", "c"] and bought() == ["c"]
+        assert bought("--buy-all") == ["a", "b", "c"]
+        assert sum(bondwork("status", "--json").json["tasks"].values()) == 9
 
     def test_bad_requests_are_one_line_and_move_no_money(self, anvil):
         Path("other").mkdir()

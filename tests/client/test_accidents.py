@@ -193,6 +193,10 @@ def test_an_input_that_is_damaged_here_is_refunded_at_once_and_the_rest_go_on(wo
     assert "1 task got no output: the same command buys only what failed" in client.err
     world.check({**PAID, "refund": 1}, wages=WAGE)
 
+    again = world.submit("one", "two")
+    assert results(again) == [(b"ONE", "paid")] and "keeping 1 output" in again.err
+    assert status(world)["free"] == 10**18 - 2 * WAGE
+
 
 def test_each_output_is_written_when_it_is_ready_and_a_wait_says_what_for(world, gate):
     world.auditor()

@@ -86,6 +86,7 @@ def test_another_try_keeps_off_the_servers_that_failed_and_is_bounded():
     assert settling_rules.to_avoid(task(), []) is None
     assert settling_rules.to_avoid(task(error=TOO_BUSY, report='{"code": "declined"}'), []) is None
     assert settling_rules.to_avoid(task(report=busy), []) == []
+    assert settling_rules.to_avoid(task(error=settling_rules.REFUSAL + TOO_BUSY), []) == []
     assert settling_rules.to_avoid(task(report=busy, tries=settling_rules.MAX_TRIES), []) is None
     assert settling_rules.to_avoid(task(deal=three, server=B, avoided=A), [C]) == [A, B]
     assert settling_rules.to_avoid(task(deal=three, server=B, avoided=A, items=9), [C]) is None

@@ -13,7 +13,7 @@ from bondwork._client.api.jobs import FORKED
 from bondwork._client.api.session import Session
 from bondwork._client.engine.requests import contact_of
 from bondwork._client.results import Result
-from bondwork._client.store.attempt import Attempt, State
+from bondwork._client.store.attempt import UNREFUSED, Attempt, State
 
 _ANSWER_SECONDS, _PAUSE_SECONDS = 3.0, 0.1
 
@@ -121,7 +121,7 @@ def _call_off(session: Session, job: str) -> bool:
             if task.state in (State.WAITING, State.DRAFTED, State.REFUSED, State.CANCELLED):
                 jobs.cancel([job])
                 return True
-        if task.state not in (State.SUBMITTED, State.DELIVERED):
+        if task.state not in UNREFUSED:
             break
         server = session.peers.get("server", contact_of(task, "server"))
         with suppress(BondworkError, TimeoutError):

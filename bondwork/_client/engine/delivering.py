@@ -10,7 +10,7 @@ from bondwork._base.log import warn
 from bondwork._base.text import printable
 from bondwork._client.engine import settling, settling_rules
 from bondwork._client.engine.requests import Requests, contact_of
-from bondwork._client.store.attempt import ON_CHAIN, Attempt, State
+from bondwork._client.store.attempt import ON_CHAIN, UNREFUSED, Attempt, State
 from bondwork._client.store.store import Store
 from bondwork._party.peer import Contact, Peer, TooLarge
 from bondwork._protocol import messages
@@ -18,7 +18,8 @@ from bondwork._protocol.bundles import AnyWork
 from bondwork._protocol.ledger import Ledger
 from bondwork._work.blobs import BlobFolder, DamagedBlob
 
-_UNREFUSED = (State.SUBMITTED, State.DELIVERED)
+_States = Mapping[bytes, messages.State]
+_Answers = Mapping[bytes, messages.Refusal | BondworkError | None]
 _MISSING = messages.State("missing")
 _STATES_SECONDS = 1.0
 _BLIND_SECONDS = 300.0
@@ -51,7 +52,7 @@ class Inputs:
         stopped = {task.id for task in self._store.tasks.of_stopped_jobs(*ON_CHAIN)}
         unwanted = (stopped | self._unsendable["server"].keys()) & ledger.pending.keys()
         for contact, own in by_contact("server", tasks.values()).items():
-            live = [task for task in own if task.state in _UNREFUSED]
+            live = [task for task in own if task.state in UNREFUSED]
             self._cancel(contact, [task.id for task in live if task.id in unwanted])
             unsent = [t for t in live if t.state == State.SUBMITTED and t.id not in unwanted]
             self._upload("server", contact, unsent)
@@ -69,9 +70,7 @@ class Inputs:
             ask, done = partial(Peer.states, tasks=ids), partial(self._explained, ids, now)
             self._requests.run("reasons", "server", contact, ask, done)
 
-    def _explained(
-        self, ids: list[bytes], now: float, states: Mapping[bytes, messages.State] | None
-    ) -> bool:
+    def _explained(self, ids: list[bytes], now: float, states: _States | None) -> bool:
         store = self._store
         with store.transaction():
             for task in filter(None, map(store.tasks.find, ids)):
@@ -103,9 +102,7 @@ class Inputs:
         warn(f"an input cannot be sent: {reason}")
         self._unsendable[role][task] = f"its input cannot be sent: {reason}"
 
-    def _answered(
-        self, role: str, answers: Mapping[bytes, messages.Refusal | BondworkError | None]
-    ) -> bool:
+    def _answered(self, role: str, answers: _Answers) -> bool:
         with self._store.transaction():
             for id, answer in answers.items():
                 if isinstance(answer, BondworkError):
@@ -126,28 +123,26 @@ class Inputs:
             return
         self._next_look[key] = now + _STATES_SECONDS
         ids = [task.id for task in tasks]
+        ask, done = partial(Peer.states, tasks=ids), partial(self._heard, role, contact, ids)
+        self._requests.run("states", role, contact, ask, done)
 
-        def heard(states: Mapping[bytes, messages.State] | None) -> bool:
-            if states is None:
-                self._next_look[key] = clock.monotonic() + _BLIND_SECONDS
-                states = dict.fromkeys(ids, _MISSING)
-            self._heard(role, states)
-            return True
-
-        self._requests.run("states", role, contact, lambda peer: peer.states(ids), heard)
-
-    def _heard(self, role: str, states: Mapping[bytes, messages.State]) -> None:
+    def _heard(self, role: str, contact: Contact, ids: list[bytes], states: _States | None) -> bool:
+        if states is None:
+            self._next_look[role, contact] = clock.monotonic() + _BLIND_SECONDS
+            states = dict.fromkeys(ids, _MISSING)
+        news = {id: s for id, s in states.items() if s.stage in ("missing", "refused")}
         if role == "auditor":
-            self._at_auditor -= {id for id, state in states.items() if state.stage == "missing"}
-            return
+            self._at_auditor -= {id for id, state in news.items() if not state.refusal}
+            return True
         self.states |= states
-        if news := {id: s for id, s in states.items() if s.stage in ("missing", "refused")}:
+        if news:
             with self._store.transaction():
                 for id, state in news.items():
-                    if refusal := state.refusal:
-                        self._refused(id, refusal)
+                    if state.refusal:
+                        self._refused(id, state.refusal)
                     else:
                         self._move(id, State.DELIVERED, State.SUBMITTED)
+        return True
 
     def _cancel(self, contact: Contact, ids: list[bytes]) -> None:
         def agreed(refunded: set[bytes]) -> bool:
@@ -160,7 +155,7 @@ class Inputs:
             self._requests.run("cancel", "server", contact, lambda peer: peer.cancel(ids), agreed)
 
     def _refused(self, id: bytes, refusal: messages.Refusal | None) -> None:
-        if (task := self._store.tasks.find(id)) and task.state in _UNREFUSED:
+        if (task := self._store.tasks.find(id)) and task.state in UNREFUSED:
             self._note_refusal(task, State.REFUSED, refusal)
 
     def _note_refusal(
@@ -169,7 +164,7 @@ class Inputs:
         """The error is for people to read, and the code in the report decides what follows."""
         error, report = self._unsendable["server"].get(task.id), settling_rules.NOTHING_LEARNT
         if refusal and not error:
-            error = f"the server refused it: {printable(refusal.reason)}"
+            error = settling_rules.REFUSAL + printable(refusal.reason)
             report = json.dumps({"code": refusal.code})
             if refusal.code == messages.BUSY:
                 self._too_busy(str(task.server))
@@ -182,9 +177,7 @@ class Inputs:
             self._store.tasks.change(task, after)
 
 
-def _upload(
-    works: dict[bytes, AnyWork], files: BlobFolder, peer: Peer
-) -> Mapping[bytes, messages.Refusal | BondworkError | None]:
+def _upload(works: dict[bytes, AnyWork], files: BlobFolder, peer: Peer) -> _Answers:
     """A task that can never be sent gets the error for an answer, so that the others go on."""
     try:
         return peer.upload(works, files)

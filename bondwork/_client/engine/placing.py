@@ -9,7 +9,7 @@ from typing import NamedTuple
 from bondwork._base import clock
 from bondwork._base.limits import MAX_TASKS
 from bondwork._base.log import warn
-from bondwork._client.engine import settling
+from bondwork._client.engine import settling, settling_rules
 from bondwork._client.engine.peers import OFFER_SECONDS
 from bondwork._client.engine.requests import Requests
 from bondwork._client.planning import spread
@@ -72,11 +72,9 @@ class Placing:
         if was_paid:
             self._paces[server].finish(task.size)
             self._trouble_since.pop(server, None)
-        elif (
-            has_expired
-            and (job := self._store.jobs.find(task.job))
-            and not (job.stopped or task.error)
-        ):
+        elif has_expired and (job := self._store.jobs.find(task.job)) and not job.stopped:
+            if task.error and not settling_rules.may_return(task):
+                return
             warn(f"the server {server} let tasks expire, so it gets no more for now")
             self._expired_until[job.session, server] = clock.monotonic() + task.deal.release_window
 

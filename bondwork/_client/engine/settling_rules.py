@@ -10,6 +10,7 @@ from bondwork._protocol.ledger import Ending
 
 MAX_TRIES = 4
 NOTHING_LEARNT = "{}"
+REFUSAL = "the server refused it: "
 _LEAST_PATIENCE, _REASON_SECONDS = 300, 3
 _WITHOUT_OUTPUT = {
     "refunded": "the server did not release it, and it was refunded",
@@ -82,7 +83,10 @@ def may_return(task: Attempt) -> bool:
 
     If its job goes on, a task that we called off is one whose `cancel` got no answer in time.
     """
-    return task.learnt.get("code") in (messages.BUSY, messages.CANCELLED)
+    code = task.learnt.get("code")
+    if task.report is None:  # A release stored only the server's words.
+        code = messages.Refusal.read((task.error or "").removeprefix(REFUSAL)).code
+    return code in (messages.BUSY, messages.CANCELLED)
 
 
 def to_avoid(task: Attempt, caught: Collection[str]) -> list[str] | None:

@@ -32,7 +32,8 @@ class State(StrEnum):
     """Another row tries the same work again. This one stays for its secret and its receipt."""
 
 
-ON_CHAIN = (State.SUBMITTED, State.DELIVERED, State.REFUSED)
+UNREFUSED = (State.SUBMITTED, State.DELIVERED)
+ON_CHAIN = (*UNREFUSED, State.REFUSED)
 UNFINISHED = (State.WAITING, State.DRAFTED, *ON_CHAIN, State.OWED, State.HELD)
 FINISHED = (State.DONE, State.FAILED, State.CANCELLED)
 

@@ -1,11 +1,11 @@
 """This table lists every change that an attempt may go through. It does no I/O."""
 
-from bondwork._client.store.attempt import FINISHED, ON_CHAIN, State
+from bondwork._client.store.attempt import FINISHED, ON_CHAIN, UNREFUSED, State
 
 DRAFT_FIELDS = "server batch id secret revealed_for output packed error report"
 """These are cleared when a batch is dissolved."""
 _OUTPUT = "output packed packed_size"
-_UNREFUSED = (State.SUBMITTED, State.DELIVERED)
+_ENDING = "receipt commitment verdict owed_until report"
 _SAME = None
 
 _TABLE = (
@@ -15,14 +15,10 @@ _TABLE = (
     ([State.DRAFTED], [State.WAITING], DRAFT_FIELDS),
     ([State.DRAFTED, State.DELIVERED], [State.SUBMITTED], ""),
     ([State.SUBMITTED], [State.DELIVERED], ""),
-    (_UNREFUSED, [State.REFUSED], "error report"),
+    (UNREFUSED, [State.REFUSED], "error report"),
     (ON_CHAIN, [State.DRAFTED], ""),
     (ON_CHAIN, [_SAME], f"most {_OUTPUT}"),
-    (
-        [State.DRAFTED, *ON_CHAIN],
-        [State.OWED],
-        "receipt commitment verdict owed_until report error",
-    ),
+    ([State.DRAFTED, *ON_CHAIN], [State.OWED], _ENDING),
     ([State.OWED], [_SAME], f"report error {_OUTPUT}"),
     ([State.OWED], [State.HELD, *FINISHED, State.REPLACED], "error"),
     ([State.OWED, State.HELD, State.DONE], [_SAME], "doubtful error"),
