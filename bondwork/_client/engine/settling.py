@@ -28,14 +28,6 @@ def ended(store: Store, ending: Ending, transaction: bytes, now: float) -> Attem
         if ending.outcome == "slashed" and not was_slashed and not before.doubtful:
             _caught(store, server)
         return None
-    if ending.outcome == "matched":
-        store.peers.matched(server)
-    elif ending.outcome == "slashed" and not store.peers.record(server).caught:
-        _caught(store, server)
-    elif ending.outcome == "lapsed" and before.items:
-        warn(
-            f"the auditor gave no verdict on a bundle, so its {before.items:,} items are unchecked"
-        )
     # Only a refusal that is refunded in time counts as one: otherwise it kept the money locked.
     if settling_rules.has_expired(ending, now):
         report: str | None = settling_rules.NOTHING_LEARNT
@@ -50,6 +42,14 @@ def ended(store: Store, ending: Ending, transaction: bytes, now: float) -> Attem
         report=report,
         owed_until=now + settling_rules.patience(before, ending),
     )
+    if ending.outcome == "matched":
+        store.peers.matched(server)
+    elif ending.outcome == "slashed" and not store.peers.record(server).caught:
+        _caught(store, server)
+    elif ending.outcome == "lapsed" and before.items:
+        warn(
+            f"the auditor gave no verdict on a bundle, so its {before.items:,} items are unchecked"
+        )
     advance(store, task, now)
     return before
 
