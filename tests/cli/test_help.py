@@ -24,3 +24,8 @@ def test_each_command_explains_itself_with_an_example_that_parses(name):
 def test_no_command_lists_them_and_an_unknown_one_is_one_line():
     assert all(f"\n  {name} " in bondwork().out for name in COMMANDS)
     assert "invalid choice" in bondwork("dmeo").refusal
+
+
+def test_the_version_tells_this_code_from_the_releases():
+    ran = bondwork("--version")
+    assert (ran.status, ran.out) == (0, "bondwork 0.2.0\n")

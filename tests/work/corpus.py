@@ -1,7 +1,6 @@
 """Tasks of version 1, whose results may never change.
 
-corpus.txt is what this prints with release a7efa7f first on the import path. So it uses only what
-that release has.
+corpus.txt is what these tasks gave with release a7efa7f, so it is never recorded again.
 """
 
 import random
@@ -9,7 +8,7 @@ from hashlib import sha256
 from pathlib import Path
 
 from bondwork._sandbox.execute import run
-from bondwork._sandbox.wasi import calls
+from bondwork._sandbox.wasi import calls as wasi
 from bondwork._work.spec import Limits, Work
 from tests.support import modules
 
@@ -22,12 +21,12 @@ def calling(draw, names):
     for name in sorted(set(names)):
         params, results = (
             " ".join({"i": "i32", "I": "i64"}[letter] for letter in side)
-            for side in calls.SIGNATURES[name]
+            for side in wasi.SIGNATURES[name]
         )
         kind = f"(param {params}) (result {results})"
-        imports.append(f'(import "{calls.MODULE}" "{name}" (func ${name} {kind}))')
+        imports.append(f'(import "{wasi.MODULE}" "{name}" (func ${name} {kind}))')
     for index, name in enumerate(names):
-        params, results = calls.SIGNATURES[name]
+        params, results = wasi.SIGNATURES[name]
         values = [draw.choice([0, 1, 2, 3, 8, 64, 200] * 9 + [1025, 65533, -1]) for _ in params]
         operands = [
             f"({'i64' if letter == 'I' else 'i32'}.const {value})"
@@ -37,7 +36,7 @@ def calling(draw, names):
         calls.append(f"(i32.store8 (i32.const {400 + index}) {call})" if results else call)
     words = "".join(rf"\{draw.randrange(40):02x}\00\00\00" for _ in range(80))
     return modules.wat(f"""(module {" ".join(imports)}
-      (import "{calls.MODULE}" "fd_write" (func $show (param i32 i32 i32 i32) (result i32)))
+      (import "{wasi.MODULE}" "fd_write" (func $show (param i32 i32 i32 i32) (result i32)))
       (memory 1) (data (i32.const 0) "{words}") (data (i32.const 9004) "\\00\\02")
       (func (export "_start") {" ".join(calls)}
         (drop (call $show (i32.const 1) (i32.const 9000) (i32.const 1) (i32.const 0)))))""")
@@ -59,11 +58,11 @@ def works():
         yield f"depth-{depth}", Work(modules.recursion(depth), b"")
     for fuel in range(50_000, 230_000, 11_003):
         yield f"fuel-{fuel}", Work(modules.ECHO, b"x" * 3000, Limits(fuel=fuel))
-    for name in sorted(calls.SIGNATURES):
+    for name in sorted(wasi.SIGNATURES):
         yield name, Work(calling(draw, [name] * 8), b"0123456789" * 30)
     usual = ["fd_read", "fd_write", "poll_oneoff", "random_get", "clock_time_get"] * 6
     for index in range(40):
-        names = draw.choices(usual + sorted(calls.SIGNATURES), k=12)
+        names = draw.choices(usual + sorted(wasi.SIGNATURES), k=12)
         limits = Limits(fuel=draw.choice([500_000, 10**7, 10**7]), output=draw.choice([600, 9999]))
         yield f"calls-{index}", Work(calling(draw, names), draw.randbytes(99), limits)
     for index in range(30):
