@@ -101,7 +101,8 @@ def main(seconds: int) -> None:
     print(table(("version", "daemon", "requests a day", "of them for logs"), rows, "<<>>"))
     for role in roles:
         ours, theirs = (made[version, role].total() for version in versions)
-        print(f"The {role} makes {ours / theirs:.2f} times the release's requests.")
+        ratio = f"{ours / theirs:.2f}" if theirs else "(count for longer to tell)"
+        print(f"The {role} makes {ratio} times the release's requests.")
 
 
 if __name__ == "__main__":

@@ -19,12 +19,13 @@ _NOTE_BYTES = 200
 class Lock(io.FileIO):
     """It is held until it is closed or its process dies. The file says who holds it, and why."""
 
+    _is_noted = False
+
     def __init__(self, path: Path) -> None:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with forks.held_off:
             super().__init__(os.open(path, os.O_RDWR | os.O_CREAT, 0o600), "r+")
             forks.private(self)
-        self._is_noted = False
 
     def take(self, mode: int, doing: str) -> bool:
         try:
@@ -61,7 +62,8 @@ def locked(path: Path, doing: str) -> Lock:
             warn(f"waiting for {holder(path)}")
 
     try:
-        threads.start("waiting", announce)
+        with suppress(RuntimeError):  # With no thread to spare, the wait is a silent one.
+            threads.start("waiting", announce)
         lock.take(fcntl.LOCK_EX, doing)
     except BaseException:
         lock.close()
