@@ -14,14 +14,15 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from bondwork._auditor.auditor import open_auditor
 from bondwork._base.text import table
 from bondwork._config.settings import Settings
-from bondwork._daemon.build import open_auditor, open_server
 from bondwork._local.cheat import CheatingRunner
 from bondwork._local.faucet import ETHER
 from bondwork._local.hosted import Hosted
 from bondwork._local.market import Market
 from bondwork._local.node import local_node
+from bondwork._server.server import open_server
 from bondwork._work.builtin import primes
 
 TASKS, RUNS = 3000, 10

@@ -7,6 +7,7 @@ import pytest
 from bondwork._base import clock, log
 from bondwork._local.node import local_node
 from tests.support import client_invariants
+from tests.support.daemon_invariants import check_daemons
 from tests.support.skips import pytest_make_collect_report, pytest_runtest_makereport  # noqa: F401
 
 client_invariants.switch_on()
@@ -26,6 +27,21 @@ def _own_environment(tmp_path_factory):
             patch.delenv(name)
         patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
         yield
+
+
+@pytest.fixture(scope="session")
+def _daemon_faults():
+    with pytest.MonkeyPatch.context() as patch:
+        check_daemons(patch.setattr, (faults := set()).add)
+        yield faults
+
+
+@pytest.fixture(autouse=True)
+def _no_daemon_breaks_an_invariant(_daemon_faults):
+    yield
+    found = sorted(_daemon_faults)
+    _daemon_faults.clear()
+    assert not found
 
 
 @pytest.fixture

@@ -9,29 +9,8 @@ from hashlib import sha256
 from bondwork._auditor.bundle_audit import BundleAudit
 from bondwork._daemon.storage.chunks import Chunks, gaps
 from bondwork._protocol.bundles import Report
-from bondwork._store.database import transaction
 from bondwork._work.blobs import DamagedBlob
 
-VERSION_2 = """
-CREATE TABLE audits (
-    task BLOB PRIMARY KEY, server TEXT NOT NULL, commitment BLOB NOT NULL,
-    client_has_outputs INTEGER, is_run INTEGER NOT NULL, fault TEXT,
-    -- Lists of positions, in JSON.
-    sample TEXT NOT NULL, wrong TEXT NOT NULL,
-    hashes BLOB
-);
-CREATE TABLE sampled (
-    task BLOB NOT NULL, position INTEGER NOT NULL, checksum BLOB NOT NULL, input BLOB NOT NULL,
-    PRIMARY KEY (task, position)
-);
--- The most room for a sender that was on offer when a task that is still open was released.
-CREATE TABLE offered (room REAL NOT NULL);
-INSERT INTO offered VALUES (0);
-"""
-SWEEP = tuple(
-    f"DELETE FROM {table} WHERE task NOT IN (SELECT id FROM tasks)"
-    for table in ("audits", "sampled")
-)
 _LISTS = "CAST(sample AS BLOB), CAST(wrong AS BLOB)"
 
 
@@ -40,7 +19,7 @@ class Audits:
         self._database, self._chunks = database, chunks
 
     def save(self, audit: BundleAudit, server: str, inputs: Mapping[int, bytes]) -> None:
-        """Joins the caller's transaction."""
+        """This joins the caller's transaction."""
         lists = json.dumps(audit.sample), json.dumps(audit.wrong)
         findings = (audit.client_has_outputs, audit.is_run, audit.fault, *lists, audit.hashes)
         self._database.execute(
@@ -53,7 +32,7 @@ class Audits:
         )
 
     def resume(self, new: BundleAudit, secret: bytes) -> BundleAudit:
-        """`new` as far as it had got. Whatever is damaged is needed again."""
+        """Return `new` as far as it had got. Whatever is damaged is needed again."""
         row = self._database.execute(
             f"SELECT client_has_outputs, is_run, fault, {_LISTS}, CAST(hashes AS BLOB)"
             " FROM audits WHERE task = ? AND commitment = ?",
@@ -61,8 +40,7 @@ class Audits:
         ).fetchone()
         if row is None:
             # A reorg may have undone a release with other outputs.
-            with transaction(self._database):
-                self._chunks.clear(new.task)
+            self._chunks.clear(new.task)
             return new
         has_outputs, is_run, fault, saved_sample, wrong, hashes = row
         # Drawn again, the same. A damaged one could ask for an item that does not exist.
@@ -71,8 +49,7 @@ class Audits:
         inputs = {position for (position,) in self._database.execute(query, (new.task,))}
         lacking = gaps(self._chunks.of(new.task), new.items.count)
         if lacking:
-            with transaction(self._database):
-                self._chunks.clear(new.task, lacking[0].start)
+            self._chunks.clear(new.task, lacking[0].start)
         return replace(
             new,
             hashes=hashes if hashes and new.is_committed(hashes) else None,
@@ -86,14 +63,13 @@ class Audits:
         )
 
     def inputs(self, task: bytes, positions: Sequence[int]) -> list[bytes]:
-        """Checked, since an auditor that ran a damaged input would slash an honest server."""
+        """They are checked, since running a damaged input would slash an honest server."""
         where, found = "FROM sampled WHERE task = ? AND position = ?", []
         for position in positions:
             query = f"SELECT checksum, CAST(input AS BLOB) {where}"
             row = self._database.execute(query, (task, position)).fetchone()
             if row is None or row[0] != _checksum(position, row[1]):
-                with transaction(self._database):
-                    self._database.execute(f"DELETE {where}", (task, position))
+                self._database.execute(f"DELETE {where}", (task, position))
                 raise DamagedBlob(f"the state is damaged: an input of task {task.hex()[:16]}")
             found.append(row[1])
         return found
@@ -102,11 +78,10 @@ class Audits:
         return float(self._database.execute("SELECT total(room) FROM offered").fetchone()[0])
 
     def set_offered_room(self, room: float) -> None:
-        with transaction(self._database):
-            self._database.execute("UPDATE offered SET room = ?", (float(room),))
+        self._database.execute("UPDATE offered SET room = ?", (float(room),))
 
     def report(self, task: bytes) -> tuple[str, Report] | None:
-        """With the address of the bundle's server."""
+        """Return the address of the bundle's server too."""
         query = f"SELECT server, fault, {_LISTS} FROM audits WHERE task = ?"
         if (row := self._database.execute(query, (task,)).fetchone()) is None:
             return None
@@ -115,7 +90,7 @@ class Audits:
 
 
 def _positions(saved: bytes) -> tuple[int, ...]:
-    """None of them, if the list is damaged."""
+    """A damaged list has none."""
     try:
         return tuple(map(int, json.loads(saved)))
     except (ValueError, TypeError):

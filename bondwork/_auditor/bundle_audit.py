@@ -24,9 +24,9 @@ class BundleAudit:
     hashes: bytes | None = None
     sample: tuple[int, ...] = ()
     inputs: frozenset[int] = frozenset()
-    """The sampled items whose input is here."""
+    """The inputs of these sampled items are here."""
     outputs: int = 0
-    """How many of the outputs are here, from the first on."""
+    """So many of the outputs are here, from the first on."""
     client_has_outputs: bool | None = None
     fault: str | None = None
     wrong: tuple[int, ...] = ()
@@ -65,7 +65,7 @@ class BundleAudit:
         return len(hashes) == 32 * self.items.count and commitment == self.commitment
 
     def with_inputs(self, inputs: Iterable[ProvenInput]) -> tuple["BundleAudit", dict[int, bytes]]:
-        """Also returns the inputs that are new and proven. Others change nothing."""
+        """Also return the inputs that are new and proven. Others change nothing."""
         wanted, items = set(() if self.fault else self.sample) - self.inputs, self.items
         taken = {
             one.index: one.data
@@ -77,7 +77,7 @@ class BundleAudit:
         return (replace(self, inputs=self.inputs.union(taken)) if taken else self), taken
 
     def with_outputs(self, page: Page) -> tuple["BundleAudit", list[bytes]]:
-        """Also returns the outputs of the page, if it is the next one and sound."""
+        """Also return the outputs of the page, if it is the next one and sound."""
         if self.hashes is None or self.fault or self._is_delivered or page.first != self.outputs:
             return self, []
         if len(self.inputs) < len(self.sample) and not self.is_run:
@@ -135,6 +135,6 @@ class BundleAudit:
         return bool(self.client_has_outputs) or self.outputs == self.items.count
 
     def draw(self, secret: bytes) -> tuple[int, ...]:
-        """From the auditor's secret, so that even a lost state folder gives no second sample."""
+        """It follows from the secret, so that even a lost state folder gives no second sample."""
         seed = hmac.digest(secret, b"bondwork sample 1\n" + self.task + self.commitment, sha256)
         return tuple(sorted(random.Random(seed).sample(range(self.items.count), self.items.sample)))

@@ -10,16 +10,16 @@ _MOST_AWAY = 0.1
 
 @dataclass
 class Watch:
-    """Of one audit, since the auditor's last turn before it opened."""
+    """It covers one audit, from the auditor's last turn before it opened."""
 
     since: float
     away_before: float
     asked_at: float
-    """When the auditor began to need what it now needs."""
+    """The auditor began then to need what it now needs."""
     heard_at: float
-    """When the server last brought something of use, or else `asked_at`."""
+    """The server last brought something of use then, or else this is `asked_at`."""
     missed_until: float | None = None
-    """The end of a time that was surely missed, as before a restart."""
+    """The time until then was surely missed, as before a restart."""
 
     def ask(self, now: float) -> None:
         self.asked_at = self.heard_at = now
@@ -43,7 +43,7 @@ class Presence:
         return Watch(self._last_turn, self._away, now, now, now if missed else None)
 
     def confirms_silence(self, watch: Watch, window: int) -> bool:
-        """As of the last turn, and given that the chain's clock says that the time is up."""
+        """It judges as of the last turn. The chain's clock must say that the time is up."""
         now = self._last_turn
         streak = now - max(self._sound_since, watch.since, watch.missed_until or 0.0)
         if streak < min(self._patience, window / 2):

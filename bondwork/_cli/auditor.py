@@ -6,10 +6,10 @@ million units of fuel, unless told otherwise.
 
 import argparse
 
+from bondwork._auditor.auditor import open_auditor
 from bondwork._cli.daemon import DAEMON_SETTINGS, daemon_settings, serving
 from bondwork._cli.options import add_settings
 from bondwork._config.connect import connect
-from bondwork._daemon.build import open_auditor
 
 EXAMPLE = "bondwork auditor --keystore local/auditor.json"
 

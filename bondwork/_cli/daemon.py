@@ -12,8 +12,7 @@ from bondwork._chain.checks import clock_problem
 from bondwork._chain.node import NodeError
 from bondwork._cli.options import NODE, SENDING, settings_from
 from bondwork._config.settings import Settings
-from bondwork._daemon.routes import application
-from bondwork._daemon.service import Service
+from bondwork._daemon.routes import Daemon, application
 
 DAEMON_SETTINGS = (
     *("host", "port", "base-price", "fuel-price", "item-price", "data-price"),
@@ -31,20 +30,21 @@ def daemon_settings(args: argparse.Namespace, role: str) -> Settings:
 
 
 @contextmanager
-def serving(service: Service, settings: Settings, usual_port: int) -> Iterator[None]:
+def serving(daemon: Daemon, settings: Settings, usual_port: int) -> Iterator[None]:
     """Start, run the block, and go on until interrupted. Stopping at any point loses nothing."""
     host, port = settings.host, usual_port if settings.port is None else settings.port
+    party = daemon.party
     gc.freeze()  # Or each full collection would walk all that was imported.
-    with listening(application(service), host, port) as url:
-        service.start()
+    with listening(application(daemon), host, port) as url:
+        party.start()
         if not is_loopback(host):
             warn("inputs and outputs travel unencrypted: put a TLS proxy in front")
         with suppress(NodeError):
-            if problem := clock_problem(service.escrow.node):
+            if problem := clock_problem(party.escrow.node):
                 warn(problem)
         yield
         with suppress(KeyboardInterrupt):
-            print(f"The {service.role} is ready at {service.address}@{url}", flush=True)
+            print(f"The {party.role} is ready at {party.address}@{url}", flush=True)
             while True:
-                service.turn()
+                party.turn()
     log.info("stopped")

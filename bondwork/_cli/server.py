@@ -11,7 +11,8 @@ from bondwork._base.log import warn
 from bondwork._cli.daemon import DAEMON_SETTINGS, daemon_settings, serving
 from bondwork._cli.options import add_settings
 from bondwork._config.connect import connect
-from bondwork._daemon.build import open_server, rules_of
+from bondwork._server.rules import rules_of
+from bondwork._server.server import open_server
 
 EXAMPLE = "bondwork server --keystore local/server.json --allow-auditor http://127.0.0.1:8701"
 _OWN = (

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from bondwork._chain.escrow import Asset
 from bondwork._chain.wallet import Wallet
-from bondwork._daemon.cached import Cached
+from bondwork._party.background import Cached
 
 _FRESH_POLLS, _BUSY_POLLS = 10, 30
 _IDLE_SECONDS = 900
@@ -24,9 +24,9 @@ class GasMoney:
             lambda: _Reading(wallet.node.coins(wallet.address), wallet.coins_for(1))
         )
         self.owed = 0
-        """The gas for what the party has taken on, and for one task more."""
+        """This is the gas for what the party has taken on, and for one task more."""
         self.each = 0
-        """The gas for each further task."""
+        """Each further task takes this much gas."""
 
     @property
     def coins(self) -> int | None:
@@ -36,12 +36,12 @@ class GasMoney:
         self._reading.refresh(_BUSY_POLLS * self._wallet.pace.poll if is_busy else _IDLE_SECONDS)
 
     def freshen(self) -> None:
-        """Before a client relies on it. A slow node is not waited for."""
+        """Call this before a client relies on it. A slow node is not waited for."""
         self._reading.refresh(self._fresh)
         self._reading.wait(_WAIT_SECONDS)
 
     def room(self) -> int | None:
-        """How many more tasks it can pay for, if that is known."""
+        """Say how many more tasks it can pay for, if that is known."""
         if (found := self._reading.value) is None or not self.each:
             return None
         spare = found.coins // max(found.gas_price, 1) - self.owed

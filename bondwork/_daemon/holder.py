@@ -1,326 +1,246 @@
-"""A party that holds the inputs of open tasks, runs them, and keeps what comes of it."""
+"""Keeps the records of a daemon's open tasks in step with its disk and its ledger."""
 
-from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from concurrent.futures import Future
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
-from bondwork._auditor import audit_table
 from bondwork._base import clock
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import log, warn
-from bondwork._chain.escrow import Escrow
-from bondwork._chain.following import follower
-from bondwork._chain.wallet import Wallet, disk_trouble
-from bondwork._config.settings import Settings
-from bondwork._daemon.computing.computing import Computing, Finished, Submits
-from bondwork._daemon.gas_money import GasMoney
-from bondwork._daemon.held import HeldTask, is_overdue
-from bondwork._daemon.storage import chunks, task_table
-from bondwork._daemon.storage.disk import Disk
+from bondwork._daemon.computing.computing import Computation, Computing, Finished
+from bondwork._daemon.open_task import OpenTask, Stage
 from bondwork._daemon.storage.packed_inputs import is_sound
-from bondwork._daemon.storage.quota import Quota
-from bondwork._daemon.storage.uploads import Uploads
-from bondwork._party.party import Party, state_file
+from bondwork._daemon.storage.quota import Charge, Quota
+from bondwork._daemon.storage.schema import SWEEP
+from bondwork._daemon.storage.storage import Storage
+from bondwork._daemon.storage.uploads import Upload
+from bondwork._daemon.task_states import TaskStates
+from bondwork._party.party import Party
 from bondwork._protocol import structs
 from bondwork._protocol.bundles import AnyWork
-from bondwork._protocol.events import Event, Log, Outcome, Submitted
+from bondwork._protocol.events import Event, Outcome, Submitted
 from bondwork._protocol.ledger import Ending, Entry
-from bondwork._server import allowed_auditors
-from bondwork._store import works
-from bondwork._store.database import Schema, transaction
-from bondwork._work.blobs import DamagedBlob
-from bondwork._work.spec import MissingBlob, Output, Work
+from bondwork._protocol.messages import Refusal
+from bondwork._store.database import transaction
+from bondwork._work.blobs import Blob, DamagedBlob
+from bondwork._work.spec import MissingBlob
 
-USUAL = Settings.only()
-_SWEEP = (chunks.SWEEP, *audit_table.SWEEP)
-_TIDY_SECONDS, _FAILING_SECONDS = 1.0, 10.0
-_OVERDUE_SECONDS = 600
-"""A release or a verdict that was mined just in time is surely seen by then."""
+_TIDY_SECONDS = 1.0
+_PART_SECONDS, _CROWDED_PART_SECONDS = 600, 60
+"""A partial file that no task asks for, as after a restart, waits so long for its sender."""
 
 
-class Space(NamedTuple):
-    """How many bytes a party stores in all, and for one sender's open tasks."""
+class Holder:
+    """Call it under the party's lock. What is in memory is rebuilt from the disk at a start.
 
-    total: int = USUAL.max_storage
-    for_sender: int = USUAL.sender_storage
+    `charge_of` says what a task counts against its sender, and `begin` gets each that is now held.
+    """
 
-
-class Figures(NamedTuple):
-    computing: int
-    computed: int
-    nearest_deadline: int | None
-    stored_bytes: int | None
-
-
-class Holder(Party, ABC):
-    """`lock` guards all that it holds. What is in memory is rebuilt from the disk at a start."""
-
-    schema = Schema(
-        (
-            (follower.VERSION_1, works.VERSION_1, task_table.VERSION_1),
-            (
-                *(follower.VERSION_2, works.VERSION_2, task_table.VERSION_2),
-                *(chunks.VERSION_2, audit_table.VERSION_2, allowed_auditors.VERSION_2),
-            ),
-        )
-    )
-
-    _ranks_across_clients = True
-
-    def __init__(self, wallet: Wallet, escrow: Escrow, runner: Submits, space: Space) -> None:
-        super().__init__(wallet, escrow, self.role, self.schema, self)
-        self._space = space
-        self._blobs = works.blob_folder(state_file(wallet, escrow, self.role))
-        self._works = works.WorkStore(self.database, self._blobs)
-        self._tasks, self._chunks = task_table.Tasks(self.database), chunks.Chunks(self.database)
-        self._uploads, self._quota = Uploads(self._blobs), Quota(space.for_sender)
-        self._disk = Disk(self.database, (self._blobs.folder, self._uploads.staging), self._evict)
-        self._held: dict[bytes, HeldTask] = {}
-        self._lost: dict[bytes, float] = {}
-        """The tasks whose input was found damaged, and when."""
-        self._refused: dict[bytes, str] = {}
-        self._crowded_out: set[bytes] = set()
-        """The tasks whose input found no room."""
-        self._unsaved: tuple[str, float] | None = None
-        self._tidy_at = 0.0
-        self.gas_money = GasMoney(wallet)
+    def __init__(
+        self,
+        party: Party,
+        storage: Storage,
+        computing: Computing,
+        charge_of: Callable[[OpenTask], Charge],
+        begin: Callable[[OpenTask, AnyWork], None],
+    ) -> None:
+        self.party, self.storage, self.computing = party, storage, computing
+        self._charge_of, self._begin = charge_of, begin
+        self._quota, self._tidy_at = Quota(storage.space.for_sender), 0.0
+        self.tasks = TaskStates(computing, self._quota)
         self.outcomes = Counter[Outcome]()
-        """Of the tasks that have ended since this start."""
-        self._computing = Computing(runner, self.lock, self, self._ranks_across_clients)
+        """These count the tasks that have ended since the start."""
 
-    def close(self) -> None:
-        self._computing.close()
-        with self.lock:
-            self.is_current = False
-            super().close()
+    # Inputs
 
-    @property
-    def failing(self) -> str | None:
-        """What is wrong with this machine, if anything has been just now."""
-        if self._unsaved and clock.monotonic() < self._unsaved[1] + _FAILING_SECONDS:
-            return self._unsaved[0]
-        return "its workers fail at the simplest task" if self._computing.is_failing else None
+    def await_files(self, task: OpenTask, sender: str, blobs: frozenset[Blob]) -> None:
+        if task.stage is not Stage.OUTPUTS_ONLY:
+            self.tasks.move(task, Stage.UPLOADING)
+        task.upload = task.upload or Upload()
+        task.upload.wanted[sender] = blobs
 
-    def figures(self) -> Figures:
-        with self.lock:
-            computed = sum(held.output is not None for held in self._held.values())
-            deadline = min(self._deadlines(), default=None)
-            stored = self._disk.used if self.is_current else None
-            return Figures(len(self._computing), computed, deadline, stored)
+    def uploads(self) -> dict[OpenTask, Upload]:
+        waiting = self.tasks.at(Stage.UPLOADING, Stage.OUTPUTS_ONLY)
+        return {task: task.upload for task in waiting if task.upload}
 
-    # For `Computing`
+    def wanting(self, sender: str, blob: Blob) -> list[OpenTask]:
+        return [task for task, one in self.uploads().items() if blob in one.wanted.get(sender, ())]
 
-    def save(self, finished: Sequence[Finished]) -> None:
-        finished = [one for one in finished if one.task in self._held]
-        plain = [one for one in finished if not self._held[one.task].is_bundle]
-        of_bundles = [one for one in finished if self._held[one.task].is_bundle]
-        with transaction(self.database):
-            hashes = [self._works.put(one.outputs[0]) for one in plain]
-            for one, digest in zip(plain, hashes, strict=True):
-                self._tasks.set_output(one.task, digest, len(one.outputs[0]))
-            self._save_items(of_bundles)
-        for one, digest in zip(plain, hashes, strict=True):
-            self._held[one.task].output_size = len(one.outputs[0])
-            self._computed(self._held[one.task], digest)
-        self._saved_items(of_bundles)
-
-    def cannot_save(self, error: Exception) -> None:
-        self._unsaved = disk_trouble(self.wallet.folder, error), clock.monotonic()
-        warn(self._unsaved[0])
-
-    def cannot_run(self, task: bytes, error: BondworkError, is_to_blame: bool) -> None:
-        if isinstance(error, DamagedBlob) or (
-            isinstance(error, MissingBlob) and not is_sound(self._blobs, error.blob)
-        ):
-            self._lose(task, error)
-        elif is_to_blame:
-            self._task_fails(self._held[task], error)
-
-    # What each role decides
-
-    @abstractmethod
-    def _charge(self, held: HeldTask, anyway: bool = False) -> bool:
-        """Count what the task stores against its sender. Says whether that fits."""
-
-    @abstractmethod
-    def _begin(self, held: HeldTask, work: AnyWork) -> None:
-        """Do what is left to do for a task that is now held."""
-
-    @abstractmethod
-    def _saved_items(self, finished: Sequence[Finished]) -> None:
-        """Take note of some outputs of bundles."""
-
-    @abstractmethod
-    def _deadlines(self) -> Iterable[int]:
-        """By when this party must act on each of its open tasks."""
-
-    @abstractmethod
-    def _do_duties(self) -> None:
-        """Send the role's transactions."""
-
-    def _share_of(self, entry: Entry) -> str:
-        """Whose share of the workers' time the task uses."""
-        return entry.parties.client
-
-    def _save_items(self, finished: Sequence[Finished]) -> None:
-        """Write them, in the caller's transaction."""
-
-    def _task_fails(self, held: HeldTask, error: BondworkError) -> None:
-        """The task itself seems to be why it cannot be run."""
-
-    # Holding tasks
-
-    def _hold(self, held: HeldTask, work: AnyWork) -> None:
-        task = held.entry.id
-        self._held[task] = held
-        for known in (self._lost, self._refused):
-            known.pop(task, None)
-        self._uploads.forget(task)
-        stored = self._tasks.get(task)
-        if stored and stored.output:
-            try:
-                held.output_size = len(self._works.get(stored.output))
-            except DamagedBlob as error:
-                warn(str(error))
-            else:
-                self._computed(held, stored.output)
-        self._charge(held, anyway=True)
+    def hold(self, task: OpenTask, work: AnyWork) -> None:
+        self.tasks.move(task, Stage.HELD)
+        task.lost_at, task.output_size, task.done = None, 0, 0
+        self.charge(task, anyway=True)
         try:
-            self._begin(held, work)
+            self._begin(task, work)
         except BaseException:
-            self._drop(task)
+            if task.stage is Stage.HELD:
+                self.tasks.move(task, Stage.MISSING)
             raise
 
-    def _hold_again(self, entry: Entry) -> None:
-        """If its input is stored. Call in a transaction."""
-        if not self._is_mine(entry) or self._tasks.get(entry.id) is None:
+    def hold_again(self, entry: Entry) -> None:
+        """Take the task up as far as the disk has it."""
+        if not self.is_mine(entry):
             return
-        self._tasks.reopen(entry.id)
-        try:
-            work = self._works.work(entry.task.work)
-        except BondworkError as error:
-            self._lose(entry.id, error)
-        else:
-            self._hold(HeldTask.of(entry, work), work)
+        stored = self.storage.tasks
+        if not entry.claim and (refusal := stored.refusal(entry.id, entry.parties.client)):
+            self.refuse(self.tasks.of(entry), refusal)
+        elif stored.get(entry.id):
+            stored.reopen(entry.id)
+            try:
+                work = self.storage.works.work(entry.task.work)
+            except BondworkError as error:
+                self.lose(self.tasks.of(entry), error)
+            else:
+                self.hold(self.tasks.of(entry).describe(work), work)
 
-    def _drop(self, task: bytes) -> None:
-        """From memory. What is stored stays until it is swept."""
-        self._computing.drop(task)
-        self._quota.drop(task)
-        self._uploads.forget(task)
-        self._crowded_out.discard(task)
-        for known in (self._held, self._lost, self._refused):
-            known.pop(task, None)
+    def refuse(self, task: OpenTask, refusal: Refusal, stage: Stage = Stage.REFUSED) -> None:
+        self.tasks.move(task, stage)
+        task.refusal = refusal
 
-    def _is_long_overdue(self, entry: Entry) -> bool:
-        return is_overdue(entry, self.clock.now - _OVERDUE_SECONDS)
+    def lose(self, task: OpenTask, error: BondworkError | None = None) -> None:
+        if task.stage is Stage.OUTPUTS_ONLY:
+            return
+        if error:
+            warn(f"{error}: asking for the input of task {task.entry.id.hex()[:16]} again")
+        # Its client can bring the auditor what is lost, and the server then owes the rest.
+        can_answer = task.stage is Stage.COMPUTED and task.is_bundle and task.entry.claim
+        self.tasks.move(task, Stage.OUTPUTS_ONLY if can_answer else Stage.LOST)
+        task.lost_at = task.missed_at = clock.monotonic()
+        task.lacks_room = False
 
-    def _forget(self, tasks: Sequence[bytes]) -> None:
-        """From the disk too, though the chain still shows them as open."""
-        if tasks:
-            with transaction(self.database):
-                self._tasks.remove(tasks)
-            for task in tasks:
-                self._drop(task)
-            self._drop_unused()
+    def lose_if_damaged(self, id: bytes, error: BondworkError) -> bool:
+        """`error` has stopped a run."""
+        is_damaged = isinstance(error, DamagedBlob) or (
+            isinstance(error, MissingBlob) and not is_sound(self.storage.blobs, error.blob)
+        )
+        if is_damaged:
+            self.lose(self.tasks.all[id], error)
+        return is_damaged
 
-    def _lose(self, task: bytes, error: BondworkError) -> None:
-        warn(f"{error}: asking for the input of task {task.hex()[:16]} again")
-        self._drop(task)
-        self._lost[task] = clock.monotonic()
+    # Outputs
 
-    def _run_plain(self, held: HeldTask, rank: int, deadline: float) -> None:
-        def start(runner: Submits, _: range) -> Future[Output]:
-            work = self._works.work(held.entry.task.work)
-            assert isinstance(work, Work)
-            return runner.submit(work)
+    def compute(self, task: OpenTask, computation: Computation) -> None:
+        if not task.is_bundle:
+            computation.load = partial(self.storage.plain_input, task.entry.task.work)
+        self.tasks.move(task, Stage.COMPUTING)
+        self.computing.add(computation)
 
-        computation = held.computation(self._share_of(held.entry), rank, deadline, [range(1)])
-        computation.start = start
-        self._computing.add(computation)
+    def save(self, finished: Sequence[Finished]) -> dict[OpenTask, bytes | None]:
+        """Store all of the outputs or none. Return their tasks, each plain one with its hash."""
+        runs = [(self.tasks.all[one.task], one) for one in finished]
+        with transaction(self.storage.database):
+            saved = [self.storage.put_outputs(one, task.is_bundle) for task, one in runs]
+        hashes = {}
+        for (task, one), (digest, size) in zip(runs, saved, strict=True):
+            hashes[task] = digest
+            task.output_size += size
+            task.done += len(one.outputs) if task.is_bundle else 0
+        return hashes
 
-    def _computed(self, held: HeldTask, output: bytes) -> None:
-        held.output, held.since = output, clock.monotonic()
-        self._charge(held, anyway=True)
+    def stored_output(self, task: OpenTask) -> bytes | None:
+        """Return the hash of a plain task's output, if a sound one is on the disk."""
+        if (stored := self.storage.tasks.get(task.entry.id)) and stored.output:
+            try:
+                task.output_size = len(self.storage.works.get(stored.output))
+                return stored.output
+            except DamagedBlob as error:
+                warn(str(error))
+        return None
 
-    def _run_again(self, task: bytes, error: DamagedBlob) -> None:
-        """Its stored output is damaged."""
+    def computed(self, task: OpenTask, output: bytes) -> None:
+        self.tasks.move(task, Stage.COMPUTED)
+        task.output, task.computed_at = output, clock.monotonic()
+        self.charge(task, anyway=True)
+
+    def run_again(self, id: bytes, error: DamagedBlob) -> None:
+        """The task's stored output is damaged."""
         warn(str(error))
-        if task in self._held and task not in self._computing:
-            with transaction(self.database):
-                self._hold_again(self._held[task].entry)
+        if (task := self.tasks.held.get(id)) and task.output:
+            self.hold_again(task.entry)
 
-    def _page(self, task: bytes, first: int) -> bytes:
+    def page(self, id: bytes, first: int) -> bytes:
         try:
-            return self._chunks.page(task, first)
+            return self.storage.chunks.page(id, first)
         except DamagedBlob as error:
-            self._run_again(task, error)
+            self.run_again(id, error)
             return b""
 
-    # The turn
+    # Room
 
-    def act(self) -> None:
-        self._computing.check()
-        if not self.is_current:
-            return
-        self._do_duties()
-        self.gas_money.keep_track(is_busy=bool(self._held) or self.is_sending())
-        if clock.monotonic() >= self._tidy_at:
+    def charge(self, task: OpenTask, anyway: bool = False) -> bool:
+        """Count what the task stores against its sender, and say whether that fits."""
+        owner, usage, times = self._charge_of(task)
+        return self._quota.take(task.entry.id, owner, usage, anyway, times)
+
+    def has_room(self, size: int, most: int | None = None) -> bool:
+        most = self.storage.space.total if most is None else most
+        return self.storage.make_room(size, most, self._drop_stalled)
+
+    def no_room(self, tasks: Iterable[OpenTask]) -> None:
+        """Their senders are to try again."""
+        warn(f"no room for more inputs in {self.party.wallet.folder}: see --max-storage")
+        for task in tasks:
+            task.lacks_room, task.missed_at = True, clock.monotonic()
+
+    def forget(self, tasks: Iterable[OpenTask]) -> None:
+        """Drop them from the disk too, though the chain still shows them as open."""
+        if ids := [task.entry.id for task in tasks]:
+            self.storage.tasks.remove(ids)
+            for id in ids:
+                self.tasks.drop(id)
+            self._drop_unused()
+
+    def is_time_to_tidy(self) -> bool:
+        if is_due := clock.monotonic() >= self._tidy_at:
             self._tidy_at = clock.monotonic() + _TIDY_SECONDS
-            with self.lock:
-                self._tidy()
+        return is_due
 
-    def _tidy(self) -> None:
-        self._works.sweep(*_SWEEP)
-        self._disk.room(self._space.total, 0)
-        if self._uploads.staging.exists():
-            self._uploads.drop_staged(
-                {who for e in self.ledger.tasks.values() for who in e.parties}
-            )
+    def tidy(self) -> None:
+        self.storage.works.sweep(*SWEEP)
+        self._drop_parts(_PART_SECONDS)
+        self.has_room(0)
 
-    def _evict(self) -> bool:
-        before = self._disk.used
-        for task in self._uploads.stalled(clock.monotonic()):
-            self._uploads.forget(task)
-            if task not in self._held:
-                self._quota.drop(task)
+    def _drop_stalled(self) -> None:
+        for task, upload in self.uploads().items():
+            if upload.stalls_at < clock.monotonic():
+                task.upload = None
+                if task.stage is Stage.UPLOADING:
+                    self.tasks.move(task, Stage.MISSING if task.lost_at is None else Stage.LOST)
+        self._drop_parts(_CROWDED_PART_SECONDS)
         self._drop_unused()
-        if self._disk.measure() < before:
-            return True
-        with transaction(self.database):
-            return self._tasks.evict()
 
     def _drop_unused(self) -> None:
-        with transaction(self.database):
-            self._works.drop_unused()
-            for statement in _SWEEP:
-                self.database.execute(statement)
-        self._uploads.drop_unused(self._works.files_in_use())
+        sets = {blobs for upload in self.uploads().values() for blobs in upload.wanted.values()}
+        self.storage.drop_unused(blob for blobs in sets for blob in blobs)
+
+    def _drop_parts(self, patience: float) -> None:
+        if self.storage.partial:
+            senders = {who for entry in self.party.ledger.tasks.values() for who in entry.parties}
+            self.storage.partial.drop_useless(senders, self.wanting, patience)
+
+    # The ledger
+
+    def is_mine(self, entry: Entry) -> bool:
+        return bool(getattr(entry.parties, self.party.role) == self.party.address)
 
     def restore(self) -> None:
-        for task in [*self._held, *self._lost, *self._refused, *self._crowded_out]:
-            self._drop(task)
-        self._uploads.clear()
-        self._quota = Quota(self._space.for_sender)
-        with transaction(self.database):
-            self._tasks.end_others(self.ledger.tasks)
-            for entry in self.ledger.tasks.values():
-                self._hold_again(entry)
+        for id in list(self.tasks.all):
+            self.tasks.drop(id)
+        with transaction(self.storage.database):
+            self.storage.tasks.end_others(self.party.ledger.tasks)
+            for entry in self.party.ledger.tasks.values():
+                self.hold_again(entry)
 
-    def note(self, event: Event, endings: list[Ending], found: Log) -> None:
-        if self.is_current and isinstance(event, Submitted):
+    def note(self, event: Event, endings: list[Ending]) -> None:
+        is_current = self.party.is_current
+        if is_current and isinstance(event, Submitted):
             # After a reorg, the same batch may be mined again.
             for index in range(len(event.tasks)):
-                self._hold_again(self.ledger.tasks[structs.task_id(event.batch, index)])
+                self.hold_again(self.party.ledger.tasks[structs.task_id(event.batch, index)])
         for ending in endings:
-            self._drop(ending.entry.id)
-            is_news = self._tasks.end(ending)
-            if is_news or (self.is_current and self._is_mine(ending.entry)):
+            self.tasks.drop(ending.entry.id)
+            is_news = self.storage.tasks.end(ending)
+            if is_news or (is_current and self.is_mine(ending.entry)):
                 self.outcomes[ending.outcome] += 1
             if is_news and ending.outcome not in ("paid", "refunded"):
                 log.info("audit of task %s: %s", ending.entry.id.hex()[:16], ending.outcome)
-
-    def _is_mine(self, entry: Entry) -> bool:
-        return bool(getattr(entry.parties, self.role) == self.address)

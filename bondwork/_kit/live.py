@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal, get_args
 from urllib.parse import urlsplit
 
+from bondwork._auditor.auditor import open_auditor
 from bondwork._base import clock, threads
 from bondwork._base.amounts import parse_amount
 from bondwork._base.errors import BondworkError
@@ -17,8 +18,7 @@ from bondwork._chain.node import Node
 from bondwork._chain.wallet import Wallet
 from bondwork._client.api.executor import Executor
 from bondwork._config.settings import Settings
-from bondwork._daemon.build import open_auditor, open_server
-from bondwork._daemon.service import Service
+from bondwork._daemon.routes import Daemon
 from bondwork._kit.faults import SteeredEscrow, Traffic, silencing
 from bondwork._kit.onlooker import Onlooker, State
 from bondwork._local.cheat import CheatingRunner
@@ -27,6 +27,7 @@ from bondwork._local.market import Market
 from bondwork._local.node import reserved_port
 from bondwork._party.party import state_file
 from bondwork._protocol.offers import AUDITOR_TARIFF, SERVER_TARIFF, Tariff
+from bondwork._server.server import open_server
 from bondwork._store.connection import connect
 
 Awaited = State | Literal["delivered", "withheld"]
@@ -189,7 +190,7 @@ class LocalEscrow(Onlooker):
         funded = self._market.wallet(balance)
         return Wallet(self._node, funded.account, funded.pace, state_dir or self._market.state_dir)
 
-    def _host(self, address: str, opening: AbstractContextManager[Service]) -> LocalParty:
+    def _host(self, address: str, opening: AbstractContextManager[Daemon]) -> LocalParty:
         hosted = self._market.host(opening, [self._traffic.at(address)])
         # Before its way to the node closes.
         self._stack.callback(hosted.stop)

@@ -21,13 +21,6 @@ class CheatingRunner:
         self.skipped: set[bytes] = set()
         """It holds the digests of the works that were not run. An item counts as a work."""
 
-    def submit(self, work: Work) -> Future[Output]:
-        if (fake := self._fake(work)) is None:
-            return self._honest.submit(work)
-        future = Future[Output]()
-        future.set_result(fake)
-        return future
-
     def submit_items(
         self, program: Code, limits: Limits, inputs: Sequence[bytes]
     ) -> Future[list[bytes]]:

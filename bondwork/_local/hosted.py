@@ -9,8 +9,7 @@ from aiohttp.typedefs import Middleware
 
 from bondwork._base import threads
 from bondwork._base.listen import listening
-from bondwork._daemon.routes import application
-from bondwork._daemon.service import Service
+from bondwork._daemon.routes import Daemon, application
 from bondwork._party.peer import Contact
 
 Report = Callable[[BaseException], None]
@@ -37,27 +36,27 @@ def repeating(name: str, turn: Callable[[], object], report: Report) -> Iterator
 
 
 class Hosted:
-    """`middlewares` see each request before the service's routes do."""
+    """`middlewares` see each request before the daemon's routes do."""
 
     def __init__(
-        self, service: Service, report: Report, middlewares: Sequence[Middleware] = ()
+        self, daemon: Daemon, report: Report, middlewares: Sequence[Middleware] = ()
     ) -> None:
-        self._service, self._report, self._middlewares = service, report, middlewares
+        self._daemon, self._report, self._middlewares = daemon, report, middlewares
         self._running: ExitStack | None = None
-        self.contact = Contact("", service.address)
+        self.contact = Contact("", daemon.party.address)
         self.start()
 
     def start(self) -> None:
         """Listen on a free port at first, and from then on at the same URL."""
         if self._running:
             return
-        service, app = self._service, application(self._service)
+        party, app = self._daemon.party, application(self._daemon)
         app.middlewares.extend(self._middlewares)
-        service.step()
+        party.step()
         with ExitStack() as stack:
-            stack.enter_context(repeating(service.role, service.turn, self._report))
+            stack.enter_context(repeating(party.role, party.turn, self._report))
             url = stack.enter_context(listening(app, port=urlsplit(self.contact.url).port or 0))
-            self.contact, self._running = Contact(url, service.address), stack.pop_all()
+            self.contact, self._running = Contact(url, party.address), stack.pop_all()
 
     def stop(self) -> None:
         running, self._running = self._running, None

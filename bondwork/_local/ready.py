@@ -9,6 +9,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
+from bondwork._auditor.auditor import open_auditor
 from bondwork._base import clock, forks
 from bondwork._base.errors import BondworkError
 from bondwork._base.listen import listening
@@ -16,7 +17,6 @@ from bondwork._chain.pace import LOCAL_PACE
 from bondwork._chain.wallet import Wallet
 from bondwork._client.api.executor import Executor
 from bondwork._config.settings import Settings
-from bondwork._daemon.build import open_auditor, open_server
 from bondwork._dashboard.feed import Feed
 from bondwork._dashboard.routes import application
 from bondwork._local.cheat import CheatingRunner
@@ -26,6 +26,7 @@ from bondwork._local.hosted import repeating
 from bondwork._local.keystores import save_keystore
 from bondwork._local.market import Market
 from bondwork._local.node import KINDS, local_node
+from bondwork._server.server import open_server
 
 MAX_SERVERS = 16
 CLIENT_BALANCE, SERVER_FUND = 10_000 * ETHER, 100 * ETHER

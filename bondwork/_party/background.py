@@ -3,14 +3,20 @@
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
-from bondwork._base import clock
+from bondwork._base import clock, threads
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import warn
 from bondwork._party.retry import Retries
 
 Answer = TypeVar("Answer")
+
+
+def warn_of(failure: BaseException) -> None:
+    """Whatever a peer's answer broke, it must not stop the party."""
+    known = isinstance(failure, BondworkError)
+    warn(str(failure) if known else f"a request to a peer failed: {failure!r:.200}")
 
 
 class _Request(NamedTuple):
@@ -21,7 +27,7 @@ class _Request(NamedTuple):
 
 
 class Background:
-    """At most one request for each key at a time."""
+    """It makes at most one request for each key at a time."""
 
     def __init__(self, wake: threading.Event) -> None:
         self._wake = wake
@@ -45,31 +51,49 @@ class Background:
         failed: Callable[[Exception], None] | None = None,
     ) -> None:
         """`done` says whether the answer was of use. If not, the next request waits a little."""
-        if not self.is_free(key):
-            return
-        future: Future[Answer] = Future()
-
-        def request() -> None:
-            try:
-                future.set_result(ask())
-            except Exception as error:
-                future.set_exception(error)
-            self._wake.set()
-
-        threading.Thread(target=request, name="bondwork-request", daemon=True).start()
-        self._running[key] = _Request(future, done, failed, clock.monotonic())
+        if self.is_free(key):
+            answer = threads.start("request", ask)
+            answer.add_done_callback(lambda _: self._wake.set())
+            self._running[key] = _Request(answer, done, failed, clock.monotonic())
 
     def collect(self) -> None:
         """Hand each answer that has come to its `done`, on the caller's thread."""
         for key in [key for key, request in self._running.items() if request.answer.done()]:
             future, done, failed, _ = self._running.pop(key)
-            # Whatever a peer's answer broke, it must not stop the party.
             if isinstance(failure := future.exception(), Exception):
-                known = isinstance(failure, BondworkError)
-                warn(str(failure) if known else f"a request to a peer failed: {failure!r:.200}")
+                warn_of(failure)
                 if failed:
                     failed(failure)
             if not failure and done(future.result()):
                 self._retries.succeeded(key)
             else:
                 self._retries.failed(key)
+
+
+class Cached(Generic[Answer]):
+    """It keeps the last answer to one request, however old. Threads may share it."""
+
+    def __init__(self, fetch: Callable[[], Answer]) -> None:
+        self._fetch, self._lock, self._asked_at = fetch, threading.Lock(), 0.0
+        self._request: threads.Running[None] | None = None
+        self.value: Answer | None = None
+        self.failing_since: float | None = None
+
+    def refresh(self, max_age: float) -> None:
+        """Ask again, if it was last asked for longer ago than that."""
+        with self._lock:
+            now, last = clock.monotonic(), self._request
+            if last is None or (last.done() and now - self._asked_at >= max_age):
+                self._asked_at, self._request = now, threads.start("request", self._ask)
+
+    def wait(self, seconds: float) -> None:
+        """Wait until the answer is here, or the request is `seconds` old."""
+        if self._request:
+            self._request.join(self._asked_at + seconds - clock.monotonic())
+
+    def _ask(self) -> None:
+        try:
+            self.value, self.failing_since = self._fetch(), None
+        except Exception as error:
+            self.failing_since = self.failing_since or clock.monotonic()
+            warn_of(error)

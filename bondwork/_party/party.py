@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Protocol, Self
 
 from bondwork._base import clock
-from bondwork._base.disk.locks import try_lock
+from bondwork._base.disk.locks import holder, try_lock
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import log, warn
 from bondwork._base.text import moment
@@ -74,9 +74,9 @@ class Party:
     ) -> None:
         self.role, self._duties, self._waits_for_gas = role, duties, waits_for_gas
         self.path = path = state_file(wallet, escrow, role)
-        claim = try_lock(path.with_suffix(".lock"))
+        claim = try_lock(lock := path.with_suffix(".lock"), f"runs the {role} of this key")
         if claim is None:
-            raise Taken(f"another {self.role} is running with the key {wallet.address}")
+            raise Taken(f"another {role} is running with the key {wallet.address}: {holder(lock)}")
         self.wallet, self.escrow, self.address = wallet, escrow, wallet.address
         self.lock = threading.RLock()
         self.clock = ChainClock()

@@ -7,22 +7,15 @@ from eth_account.signers.local import LocalAccount
 
 from bondwork._base import clock
 from bondwork._chain.escrow import Escrow
-from bondwork._daemon.cached import Cached
+from bondwork._party.background import Cached
 from bondwork._party.peer import Contact, Peer
 from bondwork._protocol.offers import Offer
-from bondwork._store.database import transaction
 
-VERSION_2 = """
--- An auditor that is taken off the list is still owed the evidence for its open audits.
-CREATE TABLE auditors (address TEXT PRIMARY KEY, url TEXT NOT NULL);
-"""
 _FRESH_SECONDS, _BUSY_SECONDS, _IDLE_SECONDS = 2, 10, 900
 _WAIT_SECONDS, _MEET_SECONDS = 1, 40
 
 
-class Listed:
-    """One entry of the list."""
-
+class ListedAuditor:
     def __init__(self, contact: Contact, escrow: Escrow, account: LocalAccount) -> None:
         self._escrow, self._account = escrow, account
         self.peer = Peer("auditor", contact, escrow, account)
@@ -30,7 +23,7 @@ class Listed:
 
     @property
     def away_for(self) -> float:
-        """The seconds for which it has not answered."""
+        """It has not answered for so many seconds."""
         since = self.offer.failing_since
         return 0.0 if since is None else clock.monotonic() - since
 
@@ -58,7 +51,7 @@ class Auditors:
         database: sqlite3.Connection,
     ) -> None:
         self._database = database
-        self._listed = [Listed(contact, escrow, account) for contact in dict.fromkeys(contacts)]
+        self._listed = [ListedAuditor(one, escrow, account) for one in dict.fromkeys(contacts)]
         self._known = {
             address: Peer("auditor", Contact(url, address), escrow, account)
             for address, url in database.execute("SELECT address, url FROM auditors")
@@ -69,17 +62,17 @@ class Auditors:
         known = (one.peer.contact.address for one in self._listed)
         return tuple(dict.fromkeys(address for address in known if address))
 
-    def find(self, address: str) -> Listed | None:
-        """Of several entries for one address, one that answers."""
+    def find(self, address: str) -> ListedAuditor | None:
+        """Of several entries for one address, this picks one that answers."""
         found = [one for one in self._listed if one.peer.contact.address == address]
         return min(found, key=lambda one: (one.away_for, not one.offer.value), default=None)
 
-    def unmet(self) -> list[Listed]:
-        """Those with a bare URL that have not answered, and so could have any address."""
+    def unmet(self) -> list[ListedAuditor]:
+        """These have a bare URL and have not answered, and so could have any address."""
         return [one for one in self._listed if one.peer.contact.address is None]
 
     def situation(self, patience: float) -> object:
-        """Equal for as long as nothing changes that a held task could be refused for."""
+        """This stays equal for as long as nothing changes that a held task could be refused for."""
         return [
             (one.away_for >= patience, offer and _terms(offer))
             for one in self._listed
@@ -91,10 +84,11 @@ class Auditors:
         return listed.peer if listed else self._known.get(address)
 
     def meet(self) -> None:
+        """Fetch their offers now. One that is away is asked again later."""
         self._refresh(0, _MEET_SECONDS)
 
     def freshen(self) -> None:
-        """Before a task is taken on an offer's terms. A slow auditor is not waited for."""
+        """Call this before taking a task on an offer's terms. It waits for no slow auditor."""
         self._refresh(_FRESH_SECONDS, _WAIT_SECONDS)
 
     def keep_track(self, is_busy: bool) -> None:
@@ -108,9 +102,8 @@ class Auditors:
         for address in self.addresses:
             peer, known = self.peer(address), self._known.get(address)
             if peer and (known is None or known.contact != peer.contact):
-                with transaction(self._database):
-                    row = (address, peer.contact.url)
-                    self._database.execute("REPLACE INTO auditors VALUES (?, ?)", row)
+                row = (address, peer.contact.url)
+                self._database.execute("REPLACE INTO auditors VALUES (?, ?)", row)
                 self._known[address] = peer
 
     def _refresh(self, max_age: float, patience: float) -> None:

@@ -20,13 +20,13 @@ _HASH_BYTES, _PROOF_BYTES = 32, 1024
 
 
 def carried_bytes(work: Outline, output_bytes: int) -> int:
-    """All that an auditor may ask for."""
+    """An auditor may ask for all of these."""
     inputs = min(work.sample * work.input_size, work.packed_size) + work.sample * _PROOF_BYTES
     return work.shared_size + inputs + work.items * _HASH_BYTES + output_bytes
 
 
 def carry_seconds(size: int, files: int, rate: int) -> float:
-    """At `rate` bytes a second. Each shared file takes requests of its own."""
+    """`rate` is in bytes a second. Each shared file takes requests of its own."""
     # Base64 sends four bytes for three.
     return size * 4 / 3 / rate + files * _SECONDS_A_FILE
 

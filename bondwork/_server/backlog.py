@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from bondwork._base import clock
 from bondwork._base.policies import Release
-from bondwork._daemon.held import HeldTask
+from bondwork._daemon.open_task import OpenTask
 from bondwork._daemon.storage.quota import Quota
 from bondwork._protocol.ledger import Entry, Ledger, by_batch
 from bondwork._server import audit_load, releasing
@@ -20,13 +20,13 @@ FOR_AUDITS = "it waits for the audits of earlier bundles to end"
 
 
 class Committed(NamedTuple):
-    """What a server has taken on, counting its transactions in flight."""
+    """A server has taken this on, counting its transactions in flight."""
 
     fund: Shares
     loads: Shares
-    """Of the audits of its bundles."""
+    """These are the loads of its bundles' audits."""
     in_flight: set[bytes]
-    """The tasks whose release or refund is on its way."""
+    """The release or the refund of these tasks is on its way."""
 
     @classmethod
     def of(
@@ -35,7 +35,7 @@ class Committed(NamedTuple):
         server: str,
         fund: Shares,
         notes: Iterable[Any],
-        held: Iterable[HeldTask],
+        held: Iterable[OpenTask],
     ) -> "Committed":
         """`fund` is still unused, and `notes` are those that `note_of` made."""
         fund.used = ledger.staked[server]
@@ -52,20 +52,23 @@ class Committed(NamedTuple):
                 loads.take(one.entry.parties.client, one.load)
         return cls(fund, loads, in_flight)
 
+    def unsent(self, tasks: Iterable[OpenTask]) -> list[OpenTask]:
+        return [one for one in tasks if not one.entry.claim and one.entry.id not in self.in_flight]
+
 
 class AuditorRooms:
-    """What each auditor would store if all of a client's released bundles were audited at once."""
+    """It counts what each auditor would store if all released bundles were audited at once."""
 
     def __init__(self, room_of: Callable[[str], int]) -> None:
         self._room_of = room_of
         self._quotas: dict[str, Quota] = {}
 
-    def count(self, held: Iterable[HeldTask], in_flight: Collection[bytes]) -> None:
+    def count(self, held: Iterable[OpenTask], in_flight: Collection[bytes]) -> None:
         for one in held:
             if one.is_bundle and (one.entry.claim or one.entry.id in in_flight):
                 self.take(one, anyway=True)
 
-    def take(self, held: HeldTask, anyway: bool = False) -> bool:
+    def take(self, held: OpenTask, anyway: bool = False) -> bool:
         client, _, auditor = held.entry.parties
         if auditor not in self._quotas:
             self._quotas[auditor] = Quota(self._room_of(auditor))
@@ -73,14 +76,14 @@ class AuditorRooms:
 
 
 def note_of(tasks: Iterable[bytes], staked: int) -> dict[str, object]:
-    """What the outbox keeps with a release or a refund: a stored format."""
+    """The outbox keeps this with a release or a refund, so it is a stored format."""
     return {"tasks": [task.hex() for task in tasks], "staked": staked}
 
 
 def bundle_releases(
-    computed: Iterable[HeldTask], committed: Committed, rooms: AuditorRooms, waits: dict[bytes, str]
+    computed: Iterable[OpenTask], committed: Committed, rooms: AuditorRooms, waits: dict[bytes, str]
 ) -> list[Release]:
-    """Each alone and at once, under the least deposit: it is audited whatever the deposit.
+    """Each goes alone and at once, under the least deposit: it is audited whatever the deposit.
 
     `waits` gets the reason for each of the others.
     """
@@ -99,17 +102,17 @@ def bundle_releases(
 
 
 class Gathering:
-    """Lets a release or a refund that is not full wait some polls for more tasks."""
+    """It lets a release or a refund that is not full wait some polls for more tasks."""
 
     def __init__(self, rules: Rules, poll: float) -> None:
         self._rules, self._poll = rules, poll
         self._refused_at: dict[bytes, float] = {}
-        """By batch: since when it has had a task to refund."""
+        """Each batch has had a task to refund since then."""
 
     def backlogs(
-        self, plain: Iterable[HeldTask], fund: Shares, now: float, waits: dict[bytes, str]
+        self, plain: Iterable[OpenTask], fund: Shares, now: float, waits: dict[bytes, str]
     ) -> dict[str, Backlog]:
-        """By client. `now` is the chain's time."""
+        """The key is the client, and `now` is the chain's time."""
         backlogs: defaultdict[str, Backlog] = defaultdict(Backlog)
         stale_since = clock.monotonic() - _RELEASE_POLLS * self._poll
         for held in sorted(plain, key=lambda held: held.entry.batch.terms.release_by):
@@ -120,14 +123,14 @@ class Gathering:
             if entry.task.audit_cost <= fund.total:
                 backlog.computed.append(entry)
                 backlog.is_urgent |= now >= self._rules.hurry_at(entry)
-            if held.since < stale_since:
+            if held.computed_at < stale_since:
                 backlog.is_fresh = False
                 if fund.used:
                     waits[entry.id] = _FOR_THE_FUND
         return backlogs
 
     def refunds(self, refused: Collection[Entry], now: float) -> list[list[Entry]]:
-        """A batch at a time. After the deadline, the client refunds them."""
+        """They go a batch at a time. After the deadline, the client refunds them."""
         groups, moment = list(by_batch(refused)), clock.monotonic()
         batches = (group[0].batch.batch for group in groups)
         self._refused_at = {batch: self._refused_at.get(batch, moment) for batch in batches}

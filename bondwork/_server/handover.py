@@ -6,60 +6,56 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-from bondwork._base import clock
-from bondwork._base.errors import BondworkError
+from bondwork._base import clock, threads
 from bondwork._base.log import warn
-from bondwork._daemon.held import HeldTask
+from bondwork._daemon.open_task import OpenTask
 from bondwork._daemon.storage.packed_inputs import PackedInputs, is_sound
+from bondwork._party.background import warn_of
 from bondwork._party.connection import Rejected
 from bondwork._party.peer import Peer
 from bondwork._party.retry import Retries
 from bondwork._protocol import bundles, merkle, messages
-from bondwork._protocol.bundles import SERVER_ANSWERS_BY, AnyWork, Items
+from bondwork._protocol.bundles import SERVER_ANSWERS_BY, AnyWork
 from bondwork._protocol.ledger import Entry
 from bondwork._protocol.messages import Evidence, Needs, Page, ProvenInput
+from bondwork._server.audit_source import AuditSource
 from bondwork._server.uplink import LAST, Uplink
 from bondwork._work.blobs import Blob, BlobFolder, DamagedBlob
 
 _REST_SECONDS, _CHECK_SECONDS, _REFUSED_SECONDS = 0.05, 2.0, 30.0
+_BLIND_SECONDS = 10
 
 
 class Lane(NamedTuple):
-    """Tasks that may wait for each other. Bundles have their audit window here, and others 0."""
+    """The tasks of a lane may wait for each other. `window` is a bundle's, or 0 for plain ones."""
 
     auditor: str
     client: str
     window: int
 
 
-class Source(Protocol):
-    """The server, as these threads see it. None means that it lacks the thing just now."""
-
-    def peer_of(self, auditor: str) -> Peer | None: ...
-    def is_blind(self) -> bool: ...
-    def work_of(self, task: bytes) -> AnyWork | None: ...
-    def items_of(self, task: bytes) -> Items | None: ...
-    def hashes_of(self, task: bytes) -> bytes | None: ...
-    def page_of(self, task: bytes, first: int) -> bytes: ...
-    def found_damaged(self, task: bytes, error: DamagedBlob) -> None: ...
-
-
 class Owed(NamedTuple):
     audited: Sequence[bytes]
-    """Most urgent first."""
+    """The most urgent comes first."""
     released: Sequence[bytes]
-    """Bundles whose audit could open while the server's node tells it nothing."""
+    """The audit of these bundles could open while the server's node tells it nothing."""
     due: Mapping[bytes, float]
-    """By when the evidence for each audited bundle must be there, on the chain's clock."""
+    """The evidence for each audited bundle must be there by then, on the chain's clock."""
 
 
 class Handover:
-    def __init__(self, source: Source, files: BlobFolder) -> None:
-        self._source, self._files = source, files
+    def __init__(
+        self, source: AuditSource, peer_of: Callable[[str], Peer | None], poll: float
+    ) -> None:
+        self.source, self.peer_of, self.uplink = source, peer_of, Uplink()
         self._senders: dict[Lane, _Sender] = {}
-        self._uplink = Uplink()
+        self._poll, self._seen_at = poll, 0.0
+
+    def is_blind(self) -> bool:
+        """Whether an audit may have opened unseen."""
+        return clock.monotonic() - self._seen_at > _BLIND_SECONDS + self._poll
 
     def is_behind(self, now: float) -> bool:
         """Whether an audit still needs evidence with half of its window gone, by the chain's clock.
@@ -72,19 +68,24 @@ class Handover:
             if (due := sender.sending_for) is not None
         )
 
-    def tend(self, held: Iterable[HeldTask], sent: Collection[bytes] = ()) -> None:
-        """`sent` are the tasks whose release may be mined before the next call."""
+    def tend(
+        self, held: Iterable[OpenTask], sent: Collection[bytes] = (), seen_at: float = 0.0
+    ) -> None:
+        """The chain was read at `seen_at`. Releases of `sent` may be mined before the next call."""
         owed = _by_lane(held, sent)
         for lane in self._senders.keys() - owed.keys():
             self._senders.pop(lane).stop()
         for lane, tasks in owed.items():
             if lane not in self._senders:
-                kind = _BundleSender if lane.window else _InputSender
-                self._senders[lane] = kind(self._source, self._files, lane.auditor, self._uplink)
+                sender = self._senders[lane] = (_BundleSender if lane.window else _InputSender)(
+                    self
+                )
+                threads.start("handover", sender.work, lane.auditor)
             self._senders[lane].assign(tasks)
+        self._seen_at = seen_at
 
 
-def _by_lane(tasks: Iterable[HeldTask], sent: Collection[bytes]) -> dict[Lane, Owed]:
+def _by_lane(tasks: Iterable[OpenTask], sent: Collection[bytes]) -> dict[Lane, Owed]:
     lanes: defaultdict[Lane, list[Entry]] = defaultdict(list)
     for held in tasks:
         entry = held.entry
@@ -103,7 +104,7 @@ def _by_lane(tasks: Iterable[HeldTask], sent: Collection[bytes]) -> dict[Lane, O
 
 
 class _PacedFiles(BlobFolder):
-    """Lets more urgent evidence pass between the pieces of a file."""
+    """It lets more urgent evidence pass between the pieces of a file."""
 
     def __init__(self, files: BlobFolder, wait: Callable[[], None]) -> None:
         super().__init__(files.folder)
@@ -118,36 +119,32 @@ class _PacedFiles(BlobFolder):
 
 
 class _Sender(ABC):
-    def __init__(self, source: Source, files: BlobFolder, auditor: str, uplink: Uplink) -> None:
-        self._source, self._files, self._auditor = source, files, auditor
-        self._uplink, self._deadline = uplink, LAST
+    def __init__(self, handover: Handover) -> None:
+        self._handover, self._source, self._files = handover, handover.source, handover.source.files
+        self._uplink, self._deadline = handover.uplink, LAST
         self._owed = Owed((), (), {})
         self.sending_for: float | None = None
-        """When the evidence is due that is being sent, or waits for the link."""
+        """The evidence that is being sent, or waits for the link, is due then."""
         self._retries: Retries[bytes] = Retries(first=_REST_SECONDS, longest=_CHECK_SECONDS)
         self._news, self._is_stopped = threading.Event(), False
-        self._thread = threading.Thread(target=self._work, name="bondwork-handover", daemon=True)
 
     def assign(self, owed: Owed) -> None:
         if owed != self._owed:
             self._owed = owed
             self._news.set()
-        if self._thread.ident is None:
-            self._thread.start()
 
     def stop(self) -> None:
         self._is_stopped = True
         self._news.set()
 
-    def _work(self) -> None:
+    def work(self, auditor: str) -> None:
         while not self._is_stopped:
             self._news.clear()
             try:
-                if (peer := self._source.peer_of(self._auditor)) and self._try(peer):
+                if (peer := self._handover.peer_of(auditor)) and self._try(peer):
                     continue
-            except Exception as error:  # Whatever an answer broke, the next try may go well.
-                known = isinstance(error, BondworkError)
-                warn(str(error) if known else f"a request to an auditor failed: {error!r:.200}")
+            except Exception as error:
+                warn_of(error)
             finally:
                 self._uplink.leave(self)
             self._news.wait(_REST_SECONDS if self._owed.audited else _CHECK_SECONDS)
@@ -162,7 +159,7 @@ class _Sender(ABC):
 
     @abstractmethod
     def _step(self, peer: Peer) -> bool:
-        """Make a request if one is due. Says whether the next may be due at once."""
+        """Make a request if one is due, and say whether the next may be due at once."""
 
     def _take_link(self) -> None:
         self._uplink.take(self, self._deadline)
@@ -193,10 +190,10 @@ class _Sender(ABC):
 
 
 class _InputSender(_Sender):
-    """Hands over the inputs of plain tasks, and again if the auditor loses them."""
+    """It hands over the inputs of plain tasks, and again if the auditor loses them."""
 
-    def __init__(self, source: Source, files: BlobFolder, auditor: str, uplink: Uplink) -> None:
-        super().__init__(source, files, auditor, uplink)
+    def __init__(self, handover: Handover) -> None:
+        super().__init__(handover)
         self._again_at: dict[bytes, float] = {}
         self._check_at = 0.0
 
@@ -222,16 +219,16 @@ class _InputSender(_Sender):
 
 
 class _BundleSender(_Sender):
-    """Asks what each audit needs, and brings it, until the verdict."""
+    """It asks what each audit needs, and brings it, until the verdict."""
 
-    def __init__(self, source: Source, files: BlobFolder, auditor: str, uplink: Uplink) -> None:
-        super().__init__(source, files, auditor, uplink)
+    def __init__(self, handover: Handover) -> None:
+        super().__init__(handover)
         self._tried_at: dict[bytes, float] = {}
         self._proofs: tuple[PackedInputs, merkle.Tree] | None = None
 
     def _step(self, peer: Peer) -> bool:
         audited, released, due = self._owed
-        tasks = [*audited, *(released if self._source.is_blind() else ())]
+        tasks = [*audited, *(released if self._handover.is_blind() else ())]
         self._tried_at = {task: self._tried_at.get(task, 0.0) for task in tasks}
         ready = filter(self._retries.ready, tasks)
         if (task := min(ready, key=self._tried_at.__getitem__, default=None)) is None:
@@ -267,7 +264,7 @@ class _BundleSender(_Sender):
         return None
 
     def _proven(self, task: bytes, positions: Sequence[int]) -> Iterator[ProvenInput]:
-        """As many as fill a body."""
+        """Give as many as fill a body."""
         if (items := self._source.items_of(task)) is None:
             return
         self._proofs = self._proofs or PackedInputs.checked(self._files, items)

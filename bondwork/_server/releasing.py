@@ -15,25 +15,25 @@ from bondwork._server.stakes import Shares, capped
 
 @dataclass
 class Backlog:
-    """Plain tasks that are not released yet, nearest deadline first."""
+    """These plain tasks are not released yet. The nearest deadline comes first."""
 
     computed: list[Entry] = field(default_factory=list)
     computing: list[Entry] = field(default_factory=list)
-    """Those that a policy may wait for."""
+    """A policy may wait for these."""
     is_fresh: bool = True
     """None has been ready for long, so more may be awaited to fill a transaction."""
     is_urgent: bool = False
 
 
 class Releasing:
-    """Asks a policy, and keeps its answers within the server's limits."""
+    """It asks a policy, and keeps its answers within the server's limits."""
 
     def __init__(self, policy: Policy, max_stake: int | None) -> None:
         self._policy, self._max_stake = policy, max_stake
         self._waited_on: dict[str | None, object] = {}
 
     def choose(self, backlogs: Mapping[str, Backlog], fund: Shares, most: int) -> list[Release]:
-        """Releases of `most` tasks at most. Their deposits are taken from `fund`."""
+        """Each release has `most` tasks at most. Their deposits are taken from `fund`."""
         self._waited_on = {c: s for c, s in self._waited_on.items() if c is None or c in backlogs}
         if fund.share >= 1:
             return self._for_all(backlogs, fund, most)
@@ -124,7 +124,7 @@ class Releasing:
 
 
 def alone(entry: Entry) -> Release:
-    """A release of one task, under the least deposit."""
+    """Make a release of one task, under the least deposit."""
     (task,) = policy_tasks([entry], 1)
     wage = best_wage(task.cost, task.audit_cost, task.budget, task.audit_cost)
     return (Lot((task,), (wage,), task.audit_cost),)
@@ -156,7 +156,7 @@ def policy_tasks(entries: Iterable[Entry], most: int) -> list[Task]:
 
 
 def _ready(backlog: Backlog, locked: int, most: int) -> list[Entry]:
-    """While a client's tasks keep coming, only as many as fill whole transactions."""
+    """While a client's tasks keep coming, only as many go as fill whole transactions."""
     queue = backlog.computed
     if locked and backlog.computing and backlog.is_fresh and not backlog.is_urgent:
         return queue[: len(queue) // most * most]
@@ -201,7 +201,6 @@ def release_arguments(
     output_hashes: Mapping[bytes, bytes],
     salt: bytes,
 ) -> tuple[object, ...]:
-    """The arguments of the escrow's `release`."""
     terms = {
         task.id: (wage, index)
         for index, lot in enumerate(release)

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from allocator import Shared
+from bondwork._base.errors import BondworkError
 from bondwork._base.limits import MAX_AMOUNT
-from bondwork._base.policies import Policy
-from bondwork._daemon.held import HeldTask
-from bondwork._daemon.holder import USUAL
-from bondwork._daemon.service import NotYet
+from bondwork._base.policies import Policy, make_policy
+from bondwork._config.settings import Settings
+from bondwork._daemon.access import NotYet
+from bondwork._daemon.open_task import OpenTask
 from bondwork._daemon.storage.chunks import Chunk
+from bondwork._daemon.storage.storage import USUAL
 from bondwork._party.peer import Contact
 from bondwork._protocol.ledger import Entry
 from bondwork._protocol.offers import Offer, Staking, Tariff, audit_refusal
@@ -39,12 +41,12 @@ class Rules:
 
     @property
     def auditor_patience(self) -> float:
-        """The seconds for which an auditor may be out of reach before its tasks are refused."""
+        """An auditor may be out of reach for so many seconds before its tasks are refused."""
         return max(self.min_window / 2, _LEAST_AWAY_SECONDS)
 
     @property
     def input_patience(self) -> float:
-        """The seconds for which a damaged input is awaited again."""
+        """A damaged input is awaited again for so many seconds."""
         return max(self.min_window / 10, _LEAST_LOST_SECONDS)
 
     def hurry_at(self, entry: Entry) -> float:
@@ -60,10 +62,28 @@ class Rules:
         return Staking(auditors.addresses, fund, *windows, self.max_audit_cost)
 
 
+def rules_of(settings: Settings) -> Rules:
+    if not settings.allow_auditor:
+        raise Settings.allow_auditor.missing()
+    if settings.min_window > settings.max_window:
+        raise BondworkError("--min-window is longer than --max-window")
+    return Rules(
+        auditors=[Contact.parse(text, "auditor") for text in settings.allow_auditor],
+        policy=make_policy(settings.policy, settings.alpha, settings.beta),
+        fund=settings.deposit,
+        min_window=settings.min_window,
+        max_window=settings.max_window,
+        max_stake=settings.max_stake,
+        client_share=settings.client_share,
+        max_audit_cost=settings.max_audit_cost,
+        upload_rate=settings.upload_rate,
+    )
+
+
 def terms_refusal(
-    held: HeldTask, fee: int, rules: Rules, tariff: Tariff, auditors: Auditors
+    held: OpenTask, fee: int, rules: Rules, tariff: Tariff, auditors: Auditors
 ) -> str | None:
-    """Why the task is outside the server's offer or its auditor's. It may raise `NotYet`."""
+    """Say why the task is outside the server's offer or its auditor's. It may raise `NotYet`."""
     entry, patience = held.entry, rules.auditor_patience
     terms, listed = entry.batch.terms, auditors.find(entry.parties.auditor)
     if not listed and any(one.away_for < patience for one in auditors.unmet()):
@@ -85,8 +105,8 @@ def terms_refusal(
     return reason and f"the auditor would refuse it: {reason}"
 
 
-def auditor_wait(held: HeldTask, auditors: Auditors) -> str | None:
-    """Why not to release it now: an audit that cannot take place costs the wage, or more."""
+def auditor_wait(held: OpenTask, auditors: Auditors) -> str | None:
+    """Say why not to release it now: an audit that cannot take place costs the wage, or more."""
     listed = auditors.find(held.entry.parties.auditor)
     if not listed or not listed.offer.value or (held.is_bundle and listed.away_for):
         return "it waits for the auditor, which the server cannot reach"
@@ -95,15 +115,15 @@ def auditor_wait(held: HeldTask, auditors: Auditors) -> str | None:
 
 
 def auditor_room(auditors: Auditors, auditor: str) -> int:
-    """The bytes that it stores for the audits of one client's bundles with this server."""
+    """It stores so many bytes for the audits of one client's bundles with this server."""
     offer = (listed := auditors.find(auditor)) and listed.offer.value
     return offer.storage.max_size if offer and offer.storage else sys.maxsize
 
 
 def bundle_refusal(
-    held: HeldTask, chunks: Sequence[Chunk], rules: Rules, auditors: Auditors
+    held: OpenTask, chunks: Sequence[Chunk], rules: Rules, auditors: Auditors
 ) -> str | None:
-    """Why its audit could fail an honest server, as far as it is computed. Sets `held.load`."""
+    """Say why its audit could fail an honest server, as far as is known, and set its `load`."""
     work, window = held.outline, held.entry.batch.terms.audit_window
     size = audit_load.carried_bytes(work, held.output_size)
     carry = audit_load.carry_seconds(size, len(held.program.files), rules.upload_rate)

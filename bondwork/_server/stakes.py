@@ -11,7 +11,7 @@ from bondwork._base.policies import best_wage
 
 @dataclass
 class Shares:
-    """Divides `total` so that no client has more than `share` of what the others leave."""
+    """It divides `total` so that no client has more than `share` of what the others leave."""
 
     total: int
     share: float
@@ -23,7 +23,7 @@ class Shares:
         return max(self.total - self.used, 0)
 
     def allowance(self, client: str) -> int:
-        """The most that `client` may have in all."""
+        """`client` may have at most this much in all."""
         left = self.free + self.by_client[client]
         return int(left * Fraction(self.share).limit_denominator(10**9))
 
@@ -38,7 +38,7 @@ class Shares:
 
 
 def capped(lot: Lot, multiple: int | None) -> Lot:
-    """The lot under at most `multiple` times its dearest audit cost, or the least that it needs.
+    """Put the lot under at most `multiple` times its dearest audit cost, or the least it needs.
 
     Each task keeps the budget that the policy gave it, which may be part of another task's.
     """
@@ -65,7 +65,7 @@ def capped(lot: Lot, multiple: int | None) -> Lot:
 
 
 def _under(lot: Lot, budgets: list[int], deposit: int) -> Lot | None:
-    """The same tasks under `deposit`, if the escrow would take that."""
+    """Put the same tasks under `deposit`, if the escrow would take that."""
     wages, chances = [], 0
     for task, budget in zip(lot.tasks, budgets, strict=True):
         try:

@@ -7,7 +7,7 @@ from collections.abc import Hashable
 from bondwork._base import clock
 
 LAST = math.inf
-"""The deadline of plain tasks' inputs: a server is not slashed for being late with those."""
+"""Plain tasks' inputs have this deadline: a server is not slashed for being late with those."""
 
 _STUCK_SECONDS = 60.0
 
@@ -18,7 +18,7 @@ class Uplink:
     def __init__(self, patience: float = _STUCK_SECONDS) -> None:
         self._patience, self._changed = patience, threading.Condition()
         self._senders: dict[Hashable, tuple[float, float]] = {}
-        """The deadline of each that has the link, and until when it has it."""
+        """Each that has the link has a deadline, and a time at which it loses the link."""
 
     def take(self, sender: Hashable, deadline: float) -> None:
         """Wait until nothing with an earlier deadline is being sent. Call before each request."""
@@ -34,7 +34,7 @@ class Uplink:
                 self._changed.notify_all()
 
     def wait_for(self, deadline: float) -> float:
-        """The seconds for which more urgent senders may still have the link."""
+        """More urgent senders may still have the link for so many seconds."""
         with self._changed:
             now = clock.monotonic()
             return max([0.0, *(end - now for due, end in self._senders.values() if due < deadline)])

@@ -90,7 +90,7 @@ class BlobFolder:
         if self.find(blob):
             return blob.size
         with suppress(FileNotFoundError):
-            return self._part(blob, sender).stat().st_size
+            return self.part(blob, sender).stat().st_size
         return 0
 
     def receive(self, blob: Blob, sender: str, offset: int, piece: bytes) -> int:
@@ -101,7 +101,7 @@ class BlobFolder:
         if self.find(blob) or offset != self.received(blob, sender):
             return self.received(blob, sender)
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        part = self._part(blob, sender)
+        part = self.part(blob, sender)
         with part.open("a+b") as file:
             file.write(piece[: blob.size - offset])
             if file.tell() < blob.size:
@@ -131,7 +131,7 @@ class BlobFolder:
         with suppress(FileNotFoundError):
             yield from self.folder.iterdir()
 
-    def _part(self, blob: Blob, sender: str) -> Path:
+    def part(self, blob: Blob, sender: str) -> Path:
         return self.folder / f"{blob.hash.hex()}-{blob.size}-{sender}.part"
 
     def _keep(self, draft: Path, digest: bytes) -> None:

@@ -10,8 +10,8 @@ import pytest
 
 from bondwork._chain.following import follower
 from bondwork._client.store.schema import SCHEMA as CLIENT_SCHEMA
+from bondwork._daemon.storage.schema import SCHEMA as DAEMON_SCHEMA
 from bondwork._protocol.events import Released
-from bondwork._server.server import Server
 from bondwork._store.database import Schema, open_database
 from bondwork._store.works import KEEP_SECONDS
 from tests.support.processes import until
@@ -22,7 +22,7 @@ PINNED = Path(__file__).with_name("state-v1.json")
 
 @pytest.mark.parametrize(
     ("name", "schema"),
-    {"client": CLIENT_SCHEMA, "server": Server.schema, "recovery": follower.SCHEMA}.items(),
+    {"client": CLIENT_SCHEMA, "server": DAEMON_SCHEMA, "recovery": follower.SCHEMA}.items(),
 )
 def test_the_first_step_of_each_schema_is_version_1(name, schema):
     with closing(open_database(None, Schema(schema.steps[:1]))) as database:

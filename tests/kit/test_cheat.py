@@ -21,7 +21,8 @@ def test_a_share_of_the_items_is_faked_and_the_same_as_for_tasks(honest, rate, c
     works = [Work("primes-v1", data) for data in INPUTS]
     wrong = {work.digest() for work, a, b in zip(works, right, given, strict=True) if a != b}
     assert wrong == cheat.skipped and len(wrong) in counts
-    assert [cheat.submit(work).result(60).encode() for work in works] == given
+    alone = [cheat.submit_items("primes-v1", Limits(), [data]).result(60) for data in INPUTS]
+    assert alone == [[output] for output in given]
 
 
 def test_a_failure_of_the_host_is_passed_on(honest):

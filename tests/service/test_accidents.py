@@ -15,7 +15,7 @@ from bondwork._daemon.storage.packed_inputs import PackedInputs
 from bondwork._party import connection, peer
 from bondwork._protocol import bundles, signing
 from bondwork._protocol.messages import Evidence, Page
-from bondwork._server import server as server_module
+from bondwork._server import handover
 from bondwork._work.spec import MIB, Limits, Setup
 from tests.service.test_bundles import answer_the_sample, audit, committed_by_hand
 from tests.service.test_storage import LIMITS, MODULE, with_file
@@ -29,8 +29,8 @@ def fail(*_):
     raise NodeError("the node is down")
 
 
-def lose_the_node_after_sending(party, monkeypatch):
-    catch_up = party.catch_up
+def lose_the_node_after_sending(daemon, monkeypatch):
+    party, catch_up = daemon.party, daemon.party.catch_up
     monkeypatch.setattr(party, "catch_up", lambda: fail() if party.is_sending() else catch_up())
 
 
@@ -49,7 +49,7 @@ def wordy(stage):
 
 
 def test_a_server_that_never_sees_its_release_still_answers_the_audit(stage, monkeypatch):
-    monkeypatch.setattr(server_module, "_BLIND_SECONDS", 0)
+    monkeypatch.setattr(handover, "_BLIND_SECONDS", 0)
     lose_the_node_after_sending(stage.start("server"), monkeypatch)
     (sent,) = stage.send(Bundled(stage.files).work)
     stage.reveal(sent)
@@ -57,9 +57,9 @@ def test_a_server_that_never_sees_its_release_still_answers_the_audit(stage, mon
 
 
 def test_a_node_that_fails_only_at_receipts_holds_up_no_duty(stage, monkeypatch):
-    monkeypatch.setattr(server_module, "_BLIND_SECONDS", HOUR)
-    monkeypatch.setattr(stage.start("server").outbox, "tend", fail)
-    monkeypatch.setattr(stage.parties["server"], "turn", lambda: take_a_step(stage))
+    monkeypatch.setattr(handover, "_BLIND_SECONDS", HOUR)
+    monkeypatch.setattr(stage.start("server").party.outbox, "tend", fail)
+    monkeypatch.setattr(stage.parties["server"].party, "turn", lambda: take_a_step(stage))
     (sent,) = stage.send(Bundled(stage.files).work)
     stage.reveal(sent)
     assert is_matched(stage, sent)
@@ -67,7 +67,7 @@ def test_a_node_that_fails_only_at_receipts_holds_up_no_duty(stage, monkeypatch)
 
 def take_a_step(stage):
     """As on a busy chain, where each turn asks the node."""
-    server = stage.parties["server"]
+    server = stage.parties["server"].party
     server._try(server.step)
     time.sleep(0.05)
 
@@ -86,7 +86,7 @@ def test_a_server_whose_clock_goes_wrong_still_answers_the_audit(stage, monkeypa
 
     def sign_with_only_the_server_slow(account, *rest):
         *rest, now = rest
-        return sign(account, *rest, now if account.address == server.address else now + HOUR)
+        return sign(account, *rest, now if account.address == server.party.address else now + HOUR)
 
     monkeypatch.setattr(signing, "sign", sign_with_only_the_server_slow)
     monkeypatch.setattr(connection, "clock", slow)
@@ -118,13 +118,13 @@ def test_a_damaged_limit_is_asked_for_again_and_costs_no_file(stage):
     stage.query("server", "UPDATE sweeps SET due = 0")
     server = stage.start("server")
     assert stage.state_at("server", sent).stage == "missing"
-    with server.lock:
-        assert server._works.files_in_use() == {bundle.items.packed.hash}
+    with server.party.lock:
+        assert server.holder.storage.works.files_in_use() == {bundle.items.packed.hash}
     assert stage.upload("server", sent) == [None] and stage.released(sent)
 
 
 def test_a_damaged_outbox_is_named_and_not_the_partys_database(stage):
-    server = stage.start("server")
+    server = stage.start("server").party
     with stage.paused("server"):
         database, path = server.outbox._database, server.outbox.path
         database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
@@ -192,7 +192,7 @@ def test_evidence_that_could_not_be_saved_takes_no_room(stage, monkeypatch):
         raise sqlite3.OperationalError("database or disk is full")
 
     with monkeypatch.context() as patch:
-        patch.setattr(auditor._chunks, "put", full)
+        patch.setattr(auditor.holder.storage.chunks, "put", full)
         for _ in range(2 * MIB // len(page.outputs.data) + 1):
             with pytest.raises(BondworkError, match="cannot save anything"):
                 stage.peer("auditor", "server").audit(page)
@@ -211,7 +211,7 @@ def test_only_a_limit_lowered_since_the_release_excuses_a_server(stage, is_lower
     with pytest.raises(BondworkError, match="no room"):
         until(lambda: stage.peer("auditor", "server").audit(page))
     # The auditor counts silence only from the end of the time that it missed.
-    assert ((auditor._watches[sent.id].missed_until or 0) > refused_from) == is_lowered_later
+    assert ((auditor.holder.tasks.all[sent.id].missed_at or 0) > refused_from) == is_lowered_later
 
 
 def test_a_server_cannot_keep_a_bundle_from_its_audit_by_filling_the_room(stage):
@@ -247,11 +247,11 @@ def test_an_input_is_not_taken_once_its_file_has_gone_to_make_room_for_it(stage)
     work = with_file(stage, 3 * MIB)
     (first,) = stage.submit(work)
     assert stage.upload("auditor", first) == [None]
-    with auditor.lock:
-        auditor._drop(first.id)
+    with auditor.party.lock:
+        auditor.holder.tasks.drop(first.id)
     stage.query("auditor", "UPDATE tasks SET outcome = 'paid', ended_at = 1")
-    with auditor.lock:
-        auditor._disk.measure()
+    with auditor.party.lock:
+        auditor.holder.storage.used(anew=True)
     (second,) = stage.submit(replace(work, input=os.urandom(MIB)))
     stage.state_at("auditor", second)
 

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from bondwork._auditor import auditor
+from bondwork._auditor import open_bundles
 from bondwork._auditor.presence import Presence
 from bondwork._protocol import bundles
 from bondwork._protocol.events import AuditClosed
@@ -46,8 +46,8 @@ def listen(monkeypatch):
         turns = clock.turns
         until(lambda: clock.turns > turns)
 
-    monkeypatch.setattr(auditor, "clock", clock)
-    monkeypatch.setattr(auditor, "Presence", Steady)
+    monkeypatch.setattr(open_bundles, "clock", clock)
+    monkeypatch.setattr(open_bundles, "Presence", Steady)
     return listen
 
 
@@ -157,7 +157,7 @@ def test_a_vanished_client_costs_the_server_nothing_even_if_the_clock_leaps(list
     stage.market.advance(HOUR * 8 // 10)
 
     # The auditor waits anew from when it asks for the outputs, and the server looks in by then.
-    assert 2 * handover._CHECK_SECONDS < auditor._LEAST_PATIENCE
+    assert 2 * handover._CHECK_SECONDS < open_bundles._LEAST_PATIENCE
     assert stage.outcome(sent) == "matched"
     assert stage.fetch_items("auditor", sent) == bundle.outputs
 
@@ -180,16 +180,17 @@ def test_an_auditor_that_was_down_slashes_no_silence(listen, stage):
 
 def test_no_bundle_is_released_while_the_server_is_behind_with_evidence(stage, monkeypatch):
     server, work = stage.start("server"), Bundled(stage.files).work
-    hashes_of, is_sending, may_send = server.hashes_of, threading.Event(), threading.Event()
+    source = server._handover.source
+    hashes_of, is_sending, may_send = source.hashes_of, threading.Event(), threading.Event()
 
     def held_hashes(task):
         is_sending.set()
         may_send.wait()
         return hashes_of(task)
 
-    monkeypatch.setattr(server, "hashes_of", held_hashes)
+    monkeypatch.setattr(source, "hashes_of", held_hashes)
     # After a very slow turn, it would begin to send before it knows the audit's deadline.
-    monkeypatch.setattr(server, "is_blind", lambda: False)
+    monkeypatch.setattr(server._handover, "is_blind", lambda: False)
     (audited,) = stage.send(work)
     try:
         stage.reveal(audited)

@@ -11,13 +11,15 @@ from types import SimpleNamespace
 import pytest
 
 from bondwork._auditor.presence import Presence
+from bondwork._base import clock
 from bondwork._daemon import routes
 from bondwork._daemon.computing.computing import Computing
 from bondwork._daemon.computing.schedule import FairQueue, Place
-from bondwork._daemon.held import HeldTask, is_overdue, program_of
-from bondwork._daemon.service import _hashed
-from bondwork._daemon.storage import task_table
-from bondwork._daemon.storage.uploads import Uploads
+from bondwork._daemon.intake import _hashed
+from bondwork._daemon.open_task import OpenTask, is_overdue, program_of
+from bondwork._daemon.storage import schema
+from bondwork._daemon.storage.stored_tasks import StoredTasks
+from bondwork._daemon.storage.uploads import Upload
 from bondwork._protocol import structs
 from bondwork._protocol.messages import Needs
 from bondwork._protocol.offers import AUDITOR_TARIFF, Offer, audit_refusal
@@ -25,7 +27,7 @@ from bondwork._protocol.outline import Outline
 from bondwork._server import handover
 from bondwork._server.backlog import AuditorRooms
 from bondwork._server.uplink import LAST, Uplink
-from bondwork._work.blobs import Blob, BlobFolder
+from bondwork._work.blobs import BlobFolder
 from bondwork._work.spec import MIB, Limits, Work
 from tests.service.test_storage import MODULE
 from tests.support.processes import until
@@ -52,20 +54,24 @@ def test_drawn_audits_go_first_within_a_share_and_buy_no_more_time():
     assert order == [flood, ("victim", "drawn"), flood, ("victim", "challenged")]
 
 
-def test_runs_that_never_end_in_time_teach_which_not_to_start():
+def test_runs_that_never_end_in_time_teach_which_not_to_start(advance):
     lock, runner = threading.RLock(), Watched(hold=lambda data: True)(SimpleNamespace(size=1))
-    computing = Computing(runner, lock, owner=None)
+    computing = Computing(runner, lock, None, None, None)
 
     def add(task, deadline):
-        one = HeldTask.of(entry_of(task), primes(1)).computation("share", 0, deadline, [range(1)])
-        one.start = lambda runner, _: runner.submit(primes(1))
+        one = (
+            OpenTask(entry_of(task))
+            .describe(primes(1))
+            .computation("share", 0, deadline, [range(1)])
+        )
+        one.load = lambda _: ("primes-v1", Limits(), [b"0 1"])
         with lock:
             computing.add(one)
 
     for task in (b"1", b"2", b"3"):
         add(task, 0)
         until(lambda task=task: computing.has_begun(task))
-        time.sleep(0.55)
+        advance(0.55)
         with lock:
             computing.drop(task)
     add(b"running", 0)
@@ -95,7 +101,7 @@ def test_a_request_has_each_program_worked_out_once():
     for task, work in sent.items():
         digest, program = hashed[task]
         assert digest == work.digest()
-        assert HeldTask.of(entry_of(task), work, program).outline == Outline.of(work)
+        assert OpenTask(entry_of(task)).describe(work, program).outline == Outline.of(work)
     assert program_of.cache_info().misses == 5
 
 
@@ -129,16 +135,16 @@ def test_a_request_that_hangs_loses_the_link():
     assert uplink.wait_for(LAST) == 0
 
 
-def test_a_slow_audit_does_not_keep_its_lane(tmp_path):
+def test_a_slow_audit_does_not_keep_its_lane(tmp_path, advance):
     asked = []
 
     def audit(evidence):
         asked.append(evidence.task)
-        time.sleep(0.11)
+        advance(0.11)
         return Needs()
 
-    source = SimpleNamespace(is_blind=lambda: False)
-    sender = handover._BundleSender(source, BlobFolder(tmp_path), "auditor", Uplink())
+    source = SimpleNamespace(files=BlobFolder(tmp_path))
+    sender = handover._BundleSender(handover.Handover(source, None, poll=1))
     sender._owed = handover.Owed([b"a", b"b", b"c"], [], {})
     for _ in range(4):
         assert sender._step(SimpleNamespace(audit=audit))
@@ -149,7 +155,7 @@ def test_a_clients_released_bundles_must_fit_the_auditor_together(tmp_path):
     work = Bundled(BlobFolder(tmp_path)).work
 
     def computed(task, **more):
-        return replace(HeldTask.of(entry_of(task, **more), work), output_size=4 * MIB)
+        return replace(OpenTask(entry_of(task, **more)).describe(work), output_size=4 * MIB)
 
     rooms = AuditorRooms(lambda auditor: 13 * MIB)
     rooms.count([computed(b"1", claim=True), computed(b"2"), computed(b"3")], in_flight={b"2"})
@@ -157,24 +163,24 @@ def test_a_clients_released_bundles_must_fit_the_auditor_together(tmp_path):
     assert rooms.take(computed(b"6", client="other"))
 
 
-def test_an_upload_stalls_unless_it_keeps_its_pace(tmp_path, monkeypatch):
-    uploads, blobs = Uploads(BlobFolder(tmp_path / "files")), frozenset({Blob(b"file", 2**34)})
-    clock = SimpleNamespace(monotonic=lambda: now)
-    monkeypatch.setattr("bondwork._daemon.storage.uploads.clock", clock)
-    for now in range(0, 200, 10):
-        for sender, size in (("steady", MIB), ("asking", 0), ("trickling", 1 if now else 2**33)):
-            uploads.want(sender.encode(), sender, blobs)
-            uploads.extend(sender, size)
-    assert uploads.stalled(now + 1) == [b"asking", b"trickling"]
+def test_an_upload_stalls_unless_it_keeps_its_pace(advance):
+    steady, asking, trickling = uploads = Upload(), Upload(), Upload()
+    trickling.extend(2**33)
+    for _ in range(20):
+        advance(10)
+        for upload, size in ((steady, MIB), (asking, 0), (trickling, 1)):
+            upload.extend(size)
+    advance(1)
+    assert [upload.stalls_at < clock.monotonic() for upload in uploads] == [False, True, True]
 
 
 def test_outputs_that_may_be_fetched_are_not_evicted():
     database = sqlite3.connect(":memory:")
-    database.executescript(task_table.VERSION_1 + task_table.VERSION_2)
+    database.executescript(schema.VERSION_1 + schema.VERSION_2)
     for task in (b"kept", b"other"):
         row = "INSERT INTO tasks (id, client, work, outcome, ended_at) VALUES (?, '', '', ?, ?)"
         database.execute(row, (task, "matched", time.time() - 1000))
-    stored = task_table.Tasks(database)
+    stored = StoredTasks(database)
     stored.keep(b"kept", 3600)
     assert stored.evict() and not stored.evict() and stored.get(b"kept")
     stored.keep(b"kept", 900)
@@ -204,7 +210,7 @@ def test_the_routes_notice_when_no_thread_is_free(monkeypatch):
         loop = asyncio.get_running_loop()
         loop.set_default_executor(ThreadPoolExecutor(1))
         loop.run_in_executor(None, free.wait)
-        async for _ in routes._Routes(service).listening(None):
+        async for _ in routes._Routes(SimpleNamespace(party=None, status=service)).listening(None):
             try:
                 await changed_from(None)
                 since = service.busy_since
@@ -219,8 +225,8 @@ def test_the_routes_notice_when_no_thread_is_free(monkeypatch):
 
 def test_one_client_cannot_fill_the_store_with_kept_outputs():
     database = sqlite3.connect(":memory:")
-    database.executescript(task_table.VERSION_1 + task_table.VERSION_2)
-    stored = task_table.Tasks(database)
+    database.executescript(schema.VERSION_1 + schema.VERSION_2)
+    stored = StoredTasks(database)
     for task, client in ((b"first", "big"), (b"second", "big"), (b"third", "other")):
         row = "INSERT INTO tasks (id, client, work, outcome, ended_at) VALUES (?, ?, '', ?, ?)"
         database.execute(row, (task, client, "matched", time.time() - 1000))
@@ -233,7 +239,7 @@ def test_one_client_cannot_fill_the_store_with_kept_outputs():
 def test_tasks_with_different_audit_windows_are_timed_apart():
     def kind(window):
         batch = SimpleNamespace(terms=SimpleNamespace(audit_window=window))
-        held = HeldTask.of(entry_of(b"", batch=batch), primes(1))
+        held = OpenTask(entry_of(b"", batch=batch)).describe(primes(1))
         return held.computation("share", 0, 0, []).kind
 
     assert kind(600) == kind(600) != kind(3600)
@@ -241,10 +247,14 @@ def test_tasks_with_different_audit_windows_are_timed_apart():
 
 def test_a_long_run_makes_way_for_an_urgent_task_of_the_same_client():
     lock, runner = threading.RLock(), Watched(hold=lambda data: True)(SimpleNamespace(size=1))
-    computing = Computing(runner, lock, owner=None)
+    computing = Computing(runner, lock, None, None, None)
     for task, deadline in ((b"long", 1000), (b"urgent", 0.5)):
-        one = HeldTask.of(entry_of(task), primes(1)).computation("share", 0, deadline, [range(1)])
-        one.start = lambda runner, _: runner.submit(primes(1))
+        one = (
+            OpenTask(entry_of(task))
+            .describe(primes(1))
+            .computation("share", 0, deadline, [range(1)])
+        )
+        one.load = lambda _: ("primes-v1", Limits(), [b"0 1"])
         with lock:
             computing.add(one)
         until(lambda: computing.has_begun(b"long"))

@@ -20,7 +20,7 @@ from bondwork._daemon.storage.quota import Quota, Usage
 from bondwork._protocol.outline import Outline
 from bondwork._server import audit_load
 from bondwork._work.blobs import Blob
-from bondwork._work.spec import MIB, Limits
+from bondwork._work.spec import MIB, HostFailure, Limits, MachineFailure
 
 DIED = "the worker died while it ran the task (signal 9)"
 
@@ -118,23 +118,19 @@ def test_only_quick_runs_are_queued_ahead():
 
 
 @pytest.mark.parametrize(
-    ("message", "others_run", "is_blamed"),
+    ("error", "others_run", "is_blamed"),
     [
-        (DIED, True, True),
-        ("the module takes too much time or memory to compile", True, True),
-        ("this machine failed to run f-v1: KeyError: 3", True, True),
-        (DIED, False, False),
-        ("this machine has no memory to give the module", True, False),
-        ("this machine failed to run f-v1: MemoryError: ", True, False),
-        ("this machine failed to run f-v1: OSError: No space left on device", True, False),
-        ("cannot reach the Dask scheduler at tcp://127.0.0.1:1: timed out", True, False),
+        (HostFailure(DIED), True, True),
+        (HostFailure("this machine failed to run dask-v1: KeyError: 'no memory'"), True, True),
+        (HostFailure(DIED), False, False),
+        (MachineFailure("any words"), True, False),
     ],
 )
-def test_a_task_is_blamed_only_on_a_sound_machine(message, others_run, is_blamed):
+def test_a_task_is_blamed_only_on_a_sound_machine(error, others_run, is_blamed):
     failures, pauses = Failures(), []
     for now in range(100, 104):
         assert not failures.blames_the_task
-        failures = failures.after(message, now, last_success=now - 0.5 if others_run else 0)
+        failures = failures.after(error, now, last_success=now - 0.5 if others_run else 0)
         pauses.append(failures.retry_at - now)
     assert failures.blames_the_task == is_blamed
     assert pauses == [0.25, 0.5, 1, 2]

@@ -1,8 +1,5 @@
 """One client or task holds up no other, and what the server gives up is refunded at once."""
 
-import time
-from types import SimpleNamespace
-
 import pytest
 
 from bondwork._base.errors import BondworkError
@@ -12,15 +9,6 @@ from bondwork._sandbox.execute import execute
 from bondwork._work.spec import HostFailure, Limits, Work
 from tests.support.processes import until
 from tests.support.threaded_parties import FEE, FUND, HOUR, Watched, primes
-
-
-@pytest.fixture
-def leap(monkeypatch):
-    """Moves on the clock by which runs and their waits are timed."""
-    leaps = []
-    clock = SimpleNamespace(monotonic=lambda: time.monotonic() + sum(leaps))
-    monkeypatch.setattr("bondwork._daemon.computing.computing.clock", clock)
-    return leaps.append
 
 
 @pytest.mark.parametrize(
@@ -58,6 +46,7 @@ def test_refused_and_cancelled_tasks_are_refunded_and_the_rest_go_on(stage):
         cancelled = stage.peer("server").cancel([running.id, waiting.id, unsent.id])
         assert cancelled == {waiting.id, unsent.id}
         assert stage.upload("server", unsent) == ["its client cancelled it"]
+        assert stage.state_at("server", unsent).code == "cancelled"
     assert [stage.outcome(sent) for sent in tasks[1:]] == ["refunded"] * 3
     assert len(stage.events(Refunded)) == 1
     assert stage.state_at("server", large).reason == answers[2]
@@ -81,13 +70,13 @@ def test_a_small_job_overtakes_a_large_one(stage):
 
 
 @pytest.mark.slow
-def test_a_long_task_gives_way_once_to_one_that_would_miss_its_deadline(stage, leap):
+def test_a_long_task_gives_way_once_to_one_that_would_miss_its_deadline(stage, advance):
     watched = Watched(hold=lambda data: data == b"0 1")
     stage.start("server", watched)
     (long,) = stage.send(primes(1), client="long", release_window=5 * HOUR)
     until(lambda: watched.is_holding)
     (quick,) = stage.send(primes(2))
-    leap(HOUR)
+    advance(HOUR * 6 // 10)
 
     stage.released(quick)
     watched.let_go()
@@ -96,17 +85,18 @@ def test_a_long_task_gives_way_once_to_one_that_would_miss_its_deadline(stage, l
 
 
 @pytest.mark.slow
-def test_what_cannot_be_done_in_time_is_turned_away_early(stage, leap):
+def test_what_cannot_be_done_in_time_is_turned_away_early(stage, advance):
     stage.start("server", watched := Watched(hold=lambda data: True))
     sent = stage.send(*map(primes, range(128)))
     # Three runs set the pace: a minute each, with an hour for them all.
     for one in sent[:3]:
         until(lambda one=one: stage.state_at("server", one).stage == "running")
-        leap(60)
+        advance(60)
         watched.let_go(hold=lambda data: True)
 
     assert stage.outcome(sent[-1]) == "refunded"
     assert stage.state_at("server", sent[-1]).reason.startswith(f"{TOO_BUSY}, at the pace")
+    assert stage.state_at("server", sent[-1]).code == "busy"
     assert stage.ending(sent[10]) is None
     watched.let_go()
     stage.released(sent[10])
@@ -115,18 +105,17 @@ def test_what_cannot_be_done_in_time_is_turned_away_early(stage, leap):
 @pytest.mark.slow
 def test_a_passing_failure_of_the_host_costs_no_task(stage):
     class Failing(Watched):
-        def submit(self, work):
-            if not self.hold(work.input):
-                return super().submit(work)
-            future = super().submit(work)
-            future.set_exception(HostFailure("the worker died while it ran the task (signal 9)"))
+        def submit_items(self, program, limits, inputs):
+            is_held, future = self.hold(inputs[0]), super().submit_items(program, limits, inputs)
+            if is_held:
+                future.set_exception(HostFailure("the worker died while it ran the task"))
             return future
 
     failing = Failing(hold=lambda data: True)
     server = stage.start("server", failing)
     (sent,) = stage.send(primes(5))
     until(lambda: failing.inputs.count(b"0 5") >= 5)
-    assert server.failing == "its workers fail at the simplest task"
+    assert server.status.failing == "its workers fail at the simplest task"
     assert "will be run again" in stage.state_at("server", sent).reason
     failing.hold = lambda data: False
     stage.released(sent)
@@ -135,8 +124,8 @@ def test_a_passing_failure_of_the_host_costs_no_task(stage):
 @pytest.mark.slow
 def test_a_full_disk_costs_no_task_and_no_computation(stage):
     def limit_pages(pages):
-        with server.lock:
-            server.database.execute(f"PRAGMA max_page_count = {pages}")
+        with server.party.lock:
+            server.party.database.execute(f"PRAGMA max_page_count = {pages}")
 
     words = b" ".join(b"w%d" % n for n in range(20_000))
     works = [Work("wordfreq-v1", data, Limits()) for data in (words, words + b" more")]
@@ -146,7 +135,7 @@ def test_a_full_disk_costs_no_task_and_no_computation(stage):
     until(lambda: watched.is_holding)
     limit_pages(1)
     watched.let_go()
-    assert "is its disk full" in until(lambda: server.failing)
+    assert "is its disk full" in until(lambda: server.status.failing)
     with pytest.raises(BondworkError, match="507: it cannot save anything just now"):
         stage.upload("server", second)
 

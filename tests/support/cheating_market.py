@@ -4,15 +4,16 @@ from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 
 import bondwork
+from bondwork._auditor.auditor import open_auditor
 from bondwork._chain.following.follower import read_events
 from bondwork._config.settings import Settings
-from bondwork._daemon.build import open_auditor, open_server
 from bondwork._local.cheat import CheatingRunner
 from bondwork._local.faucet import ETHER
 from bondwork._local.hosted import Hosted
 from bondwork._local.market import Market
 from bondwork._protocol.events import Submitted
 from bondwork._sandbox.execute import execute
+from bondwork._server.server import open_server
 from bondwork._work.spec import Work
 
 BALANCE = 100 * ETHER
@@ -30,10 +31,11 @@ class Gate:
     def __init__(self):
         self._opened, self.started = Future(), False
 
-    def submit(self, work):
+    def submit_items(self, program, limits, inputs):
         future, self.started = Future(), True
+        outputs = (execute(Work(program, data, limits)).encode() for data in inputs)
         self._opened.add_done_callback(
-            lambda _: future.set_running_or_notify_cancel() and future.set_result(execute(work))
+            lambda _: future.set_running_or_notify_cancel() and future.set_result(list(outputs))
         )
         return future
 

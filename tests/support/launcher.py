@@ -10,6 +10,8 @@ import signal
 import sys
 from importlib import import_module
 
+from tests.support.daemon_invariants import check_daemons
+
 PATIENCE = 90
 _COMMANDS = ("server", "auditor", "submit", "fund", "withdraw", "recover", "status", "cancel")
 _forks = multiprocessing.get_context("forkserver")
@@ -25,9 +27,15 @@ def _run(words, environ, site, log):
         _switch_to(site)
     else:
         import_module("tests.support.client_invariants").switch_on()
+        check_daemons(setattr, _end_with)
     for stream, suffix in ((1, ".out"), (2, ".err")):
         os.dup2(os.open(log.with_suffix(suffix), os.O_WRONLY | os.O_APPEND), stream)
     sys.exit(import_module("bondwork._cli").main(words))
+
+
+def _end_with(fault):
+    os.write(2, f"{fault}\n".encode())
+    os._exit(70)
 
 
 def _switch_to(site):

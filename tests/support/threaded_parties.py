@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from functools import partial
 from sqlite3 import connect
 
+from bondwork._auditor.auditor import open_auditor
 from bondwork._base.limits import least_budget
 from bondwork._base.listen import listening
 from bondwork._base.policies import best_wage
 from bondwork._chain.following.follower import read_events
 from bondwork._config.settings import Settings
-from bondwork._daemon.build import open_auditor, open_server
 from bondwork._daemon.routes import application
 from bondwork._local.hosted import repeating
 from bondwork._local.market import Market
@@ -26,6 +26,7 @@ from bondwork._protocol.events import AuditOpened, Released
 from bondwork._protocol.ledger import Ledger
 from bondwork._protocol.messages import ProvenInput
 from bondwork._sandbox.execute import execute
+from bondwork._server.server import open_server
 from bondwork._store.works import blob_folder
 from bondwork._work.blobs import BlobFolder
 from bondwork._work.spec import Limits, Work
@@ -76,9 +77,6 @@ class Watched:
     def __call__(self, runner):
         self._runner, self.size = runner, runner.size
         return self
-
-    def submit(self, work):
-        return self._pass([work.input], lambda: self._runner.submit(work))
 
     def submit_items(self, program, limits, inputs):
         return self._pass(inputs, lambda: self._runner.submit_items(program, limits, inputs))
@@ -161,13 +159,13 @@ class ThreadedParties:
         open_party = open_server if role == "server" else open_auditor
         stack = self._running[role] = ExitStack()
         given = Settings.only(**usual | settings)
-        party = stack.enter_context(open_party(given, self.wallets[role], self.escrow, wrap=wrap))
-        url = stack.enter_context(listening(application(party), port=self._ports[role]))
-        party.start()
-        turns = self._turns[role] = _Turns(party)
+        daemon = stack.enter_context(open_party(given, self.wallets[role], self.escrow, wrap=wrap))
+        url = stack.enter_context(listening(application(daemon), port=self._ports[role]))
+        daemon.party.start()
+        turns = self._turns[role] = _Turns(daemon.party)
         stack.enter_context(repeating(role, turns.take, self.market.report))
-        self.parties[role], self.contacts[role] = party, Contact(url, party.address)
-        return party
+        self.parties[role], self.contacts[role] = daemon, Contact(url, daemon.party.address)
+        return daemon
 
     def stop(self, role):
         self._running.pop(role, ExitStack()).close()

@@ -4,51 +4,50 @@ import math
 import sqlite3
 import threading
 from collections import defaultdict, deque
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import count
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
-from bondwork._base import clock
+from bondwork._base import clock, threads
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import warn
 from bondwork._daemon.computing import schedule
 from bondwork._daemon.computing.failures import Failures
 from bondwork._daemon.computing.schedule import FairQueue, Need, Place, Timings, Waiting
 from bondwork._protocol.outline import Outline
-from bondwork._work.spec import MIB, Code, HostFailure, Limits, Output, Work
+from bondwork._work.spec import MIB, Code, HostFailure, Limits, MachineFailure
 
 _SAVE_SECONDS, _SAVE_AGAIN_SECONDS = 0.05, 1.0
 _MOST_UNSAVED = 32 * MIB
 _MOST_QUEUED = 1024 * MIB
-"""What the inputs and outputs of the runs at the runner could come to."""
-_PROBE = Work("primes-v1", b"0 10", Limits(fuel=10**6))
+"""The inputs and outputs of the runs at the runner may come to this much."""
+_PROBE = ("primes-v1", Limits(fuel=10**6), [b"0 10"])
 _UNKNOWN_SECONDS = 1.0
 _PREPARING = range(-1, -1)
-"""No items, and not where any chunk starts."""
+"""It has no items, and no chunk starts where it does."""
 
 
 class Submits(Protocol):
-    """The part of a runner that a party uses."""
+    """A daemon uses only this much of a runner."""
 
     @property
     def size(self) -> int: ...
-
-    def submit(self, work: Work) -> Future[Output]: ...
 
     def submit_items(
         self, program: Code, limits: Limits, inputs: Sequence[bytes]
     ) -> Future[list[bytes]]: ...
 
 
-Start = Callable[[Submits, range], "Future[Output] | Future[list[bytes]]"]
+Inputs = tuple[Code, Limits, Sequence[bytes]]
+Load = Callable[[range], Inputs]
 
 
 @dataclass(eq=False)
 class Computation:
-    """What is left to run of one task: its one input, a bundle's items, or a sample of them."""
+    """This is left to run of one task: its one input, a bundle's items, or a sample of them."""
 
     task: bytes
     client: str
@@ -58,14 +57,14 @@ class Computation:
     kind: Hashable
     """Items of one kind are expected to take about as long as each other."""
     todo: deque[range]
-    start: Start | None = None
-    prepare: Callable[[], Start] | None = None
-    """Gives `start`, on a thread of its own, when the task's turn first comes."""
+    load: Load | None = None
+    prepare: Callable[[], Load] | None = None
+    """This gives `load`, on a thread of its own, when the task's turn first comes."""
 
     left: int = field(init=False)
     _arrival: int = field(init=False, default_factory=count().__next__)
     _failures: dict[int, Failures] | None = field(init=False, default=None)
-    """By the first item of a chunk."""
+    """The key is the first item of a chunk."""
     _last_chunk: int = field(init=False, default=1)
     _is_queued: bool = field(init=False, default=False)
     _added_at: float = field(init=False, default_factory=clock.monotonic)
@@ -85,57 +84,50 @@ class Finished(NamedTuple):
     seconds: float
 
 
-class Owner(Protocol):
-    """Called under the party's lock."""
-
-    def save(self, finished: Sequence[Finished]) -> None:
-        """All or nothing."""
-
-    def cannot_save(self, error: Exception) -> None: ...
-
-    def cannot_run(self, task: bytes, error: BondworkError, is_to_blame: bool) -> None:
-        """Unless the owner now drops the task, it is tried again."""
-
-
 @dataclass(eq=False)
 class _Run:
     computation: Computation
     items: range
-    future: Future[Any]
+    future: Future[list[bytes]]
     expected: float
     size: int
     started: float | None = None
-    """As far as can be told from the order in which the runner takes them."""
+    """This is told from the order in which the runner takes them."""
 
 
 class Computing:
-    """Call every method but `close` under the party's lock."""
+    """Call every method but `close` under `lock`, which also covers the calls that this makes.
+
+    A task that `is_done` stays until it is dropped. One that is not dropped after `cannot_run`,
+    whose last argument says whether the task is to blame, is tried again.
+    """
 
     def __init__(
         self,
         runner: Submits,
         lock: threading.RLock,
-        owner: Owner,
+        save: Callable[[Sequence[Finished]], None],
+        cannot_run: Callable[[bytes, BondworkError, bool], None],
+        cannot_save: Callable[[Exception], None],
         ranks_across_clients: bool = True,
     ) -> None:
-        self._runner, self._lock, self._owner = runner, lock, owner
+        self._runner, self._lock = runner, lock
+        self._store, self._cannot_run, self._cannot_save = save, cannot_run, cannot_save
         self._computations: dict[bytes, Computation] = {}
         self._queue = FairQueue[Computation](ranks_across_clients)
         self._paused: dict[Computation, float] = {}
-        self._preparing: dict[str, tuple[Computation, Future[Start]]] = {}
+        self._preparing: dict[str, tuple[Computation, Future[Load]]] = {}
         self._runs: dict[_Run, None] = {}
         self._ended: deque[tuple[_Run, float]] = deque()
         self._unsaved: list[tuple[Computation, Finished]] = []
         self._unsaved_bytes, self._save_at = 0, 0.0
         self._timings = Timings()
-        self._probe: Future[Output] | None = None
+        self._probe: Future[list[bytes]] | None = None
         self._last_success = 0.0
         self._news, self._is_closed = threading.Event(), False
-        self._crash: Exception | None = None
         self.is_failing = False
         """The machine has lately failed at the simplest task."""
-        self._thread = threading.Thread(target=self._work, name="bondwork-computing", daemon=True)
-        self._thread.start()
+        self._thread = threads.start("computing", self._work)
 
     def __contains__(self, task: bytes) -> bool:
         return task in self._computations
@@ -146,16 +138,15 @@ class Computing:
     def close(self) -> None:
         self._is_closed = True
         self._news.set()
-        self._thread.join(timeout=10)
+        self._thread.join(10)
 
     def check(self) -> None:
         """Raise what has stopped the thread, if anything has."""
-        if self._crash:
+        if self._thread.done() and (crash := self._thread.exception()):
             # Not the error itself: a turn takes some for passing ones, and would go on for ever.
-            raise RuntimeError("the thread that feeds the workers has failed") from self._crash
+            raise RuntimeError("the thread that feeds the workers has failed") from crash
 
     def add(self, computation: Computation) -> None:
-        self.drop(computation.task)
         self._computations[computation.task] = computation
         self._take_back(lambda run: run.computation.rank > computation.rank)
         self._enqueue(computation)
@@ -164,8 +155,12 @@ class Computing:
     def drop(self, task: bytes) -> None:
         if computation := self._computations.pop(task, None):
             self._paused.pop(computation, None)
-            for run in [run for run in self._runs if run.computation is computation]:
+            runs = self._runs if computation.left else ()
+            for run in [run for run in runs if run.computation is computation]:
                 run.future.cancel()
+
+    def is_done(self, task: bytes) -> bool:
+        return task in self._computations and not self._computations[task].left
 
     def has_begun(self, task: bytes) -> bool:
         return task in self._computations and self._computations[task]._has_begun
@@ -175,7 +170,7 @@ class Computing:
         return task in self._computations and bool(self._computations[task]._failures)
 
     def too_late(self, now: float) -> list[bytes]:
-        """The tasks that, at the pace seen, would miss their deadline even with every worker."""
+        """Name the tasks that, at the pace seen, would be late even with every worker."""
         workers = self._runner.size
         needs: defaultdict[str, list[Need]] = defaultdict(list)
         usual: dict[Hashable, float | None] = {}
@@ -194,7 +189,7 @@ class Computing:
         return [task for client in pressed for task in schedule.too_late(needs[client], workers)]
 
     def cannot_start(self, now: float) -> list[bytes]:
-        """The waiting tasks of which, at the pace seen, not one more item would end in time."""
+        """Name the waiting tasks of which, at the pace seen, no further item would be in time."""
         running = {run.computation for run in self._runs if run.started}
         waiting = [one for one in self._computations.values() if one.todo and one not in running]
         kinds = {one.kind for one in waiting}
@@ -225,19 +220,16 @@ class Computing:
             self._enqueue(run.computation)
 
     def _work(self) -> None:
-        try:
-            while not self._is_closed:
-                self._news.clear()
-                with self._lock:
-                    self._collect()
-                    self._feed()
-                    self._save()
-                    is_busy = self._computations or self._runs or self._unsaved or self._probe
-                    if not is_busy and not self._queue:
-                        self._queue.start_afresh()
-                self._news.wait(_SAVE_SECONDS if is_busy else None)
-        except Exception as error:
-            self._crash = error
+        while not self._is_closed:
+            self._news.clear()
+            with self._lock:
+                self._collect()
+                self._feed()
+                self._save()
+                is_busy = self._computations or self._runs or self._unsaved or self._probe
+                if not is_busy and not self._queue:
+                    self._queue.start_afresh()
+            self._news.wait(_SAVE_SECONDS if is_busy else None)
 
     def _is_wanted(self, computation: Computation) -> bool:
         return self._computations.get(computation.task) is computation
@@ -278,8 +270,7 @@ class Computing:
         if error := run.future.exception():
             self._fail(one, run.items, error)
             return
-        result = run.future.result()
-        outputs = [result.encode()] if isinstance(result, Output) else result
+        outputs = run.future.result()
         self._last_success, self.is_failing = at, False
         if run.started:
             self._timings.add(one.kind, seconds / len(outputs))
@@ -293,30 +284,30 @@ class Computing:
             if run.started is None:
                 run.started, run.computation._has_begun = at, True
 
-    def _prepared(self, one: Computation, future: Future[Start]) -> None:
+    def _prepared(self, one: Computation, future: Future[Load]) -> None:
         if error := future.exception():
             self._fail(one, _PREPARING, error)
             return
         if one._failures:
             one._failures.pop(_PREPARING.start, None)
         if one.todo:
-            one.start = future.result()
+            one.load = future.result()
             self._enqueue(one)
         else:
             self._unsaved.append((one, Finished(one.task, 0, [], 0.0)))
 
     def _fail(self, one: Computation, items: range, error: BaseException) -> None:
         if isinstance(error, OSError | sqlite3.Error | MemoryError):
-            error = HostFailure(f"the runner failed: cannot read the state: {error}")
+            error = MachineFailure(f"the runner failed: cannot read the state: {error}")
         if not isinstance(error, BondworkError):
             raise error
         one._failures = known = one._failures or {}
         failures = known.get(items.start, Failures())
-        known[items.start] = failures.after(str(error), clock.monotonic(), self._last_success)
+        known[items.start] = failures.after(error, clock.monotonic(), self._last_success)
         is_hosts = isinstance(error, HostFailure)
         if self._is_wanted(one):
             is_to_blame = known[items.start].blames_the_task or not is_hosts
-            self._owner.cannot_run(one.task, error, is_to_blame)
+            self._cannot_run(one.task, error, is_to_blame)
         if not self._is_wanted(one):
             return
         warn(f"a task will be run again: {error}")
@@ -324,7 +315,7 @@ class Computing:
             one.todo.appendleft(items)
         self._paused[one] = known[items.start].retry_at
         if is_hosts and self._probe is None:
-            self._probe = self._runner.submit(_PROBE)
+            self._probe = self._runner.submit_items(*_PROBE)
 
     def _feed(self) -> None:
         now, workers = clock.monotonic(), max(self._runner.size, 1)
@@ -345,14 +336,16 @@ class Computing:
             one._is_queued = False
             if not self._is_wanted(one) or one in self._paused:
                 continue
-            if one.start is None:
-                self._prepare(one)
+            if one.load is None:
+                assert one.prepare
+                self._preparing[one.client] = one, (future := threads.start("prepare", one.prepare))
+                future.add_done_callback(lambda _: self._news.set())
                 continue
             items, expected = self._next_chunk(one)
             if len(self._runs) >= workers * schedule.runs_for_each_worker(expected):
                 self._enqueue(one)
                 return
-            if added := self._run(one, one.start, items, expected or _UNKNOWN_SECONDS):
+            if added := self._run(one, one.load, items, expected or _UNKNOWN_SECONDS):
                 running[one.client] += added.expected
                 size += added.size
 
@@ -364,11 +357,11 @@ class Computing:
         items = items[: schedule.chunk_size(one.outline, each, one._last_chunk)]
         return items, None if each is None else each * len(items)
 
-    def _run(self, one: Computation, start: Start, items: range, expected: float) -> _Run | None:
+    def _run(self, one: Computation, load: Load, items: range, expected: float) -> _Run | None:
         if rest := one.todo.popleft()[len(items) :]:
             one.todo.appendleft(rest)
         try:
-            future = start(self._runner, items)
+            future = self._runner.submit_items(*load(items))
         except (BondworkError, OSError, sqlite3.Error, MemoryError) as error:
             self._fail(one, items, error)
             return None
@@ -393,48 +386,23 @@ class Computing:
                 run.computation.todo.appendleft(run.items)
                 self._enqueue(run.computation)
 
-    def _prepare(self, one: Computation) -> None:
-        future = Future[Start]()
-
-        def prepare() -> None:
-            try:
-                assert one.prepare
-                future.set_result(one.prepare())
-            except Exception as error:
-                future.set_exception(error)
-            self._news.set()
-
-        self._preparing[one.client] = one, future
-        threading.Thread(target=prepare, name="bondwork-prepare", daemon=True).start()
-
     def _save(self) -> None:
-        """Many runs in one transaction, unless no other is about to end."""
+        """Save many runs in one transaction, unless no other is about to end."""
         now = clock.monotonic()
         can_wait = bool(self._runs) and self._unsaved_bytes < _MOST_UNSAVED
         if not self._unsaved or now < self._save_at - (0 if can_wait else _SAVE_SECONDS):
             return
         unsaved = [pair for pair in self._unsaved if self._is_wanted(pair[0])]
-        done = self._count(unsaved, -1)
+        for computation, finished in unsaved:
+            computation.left -= len(finished.outputs)
         try:
-            for computation in done:
-                del self._computations[computation.task]
-            self._owner.save([finished for _, finished in unsaved])
+            self._store([finished for _, finished in unsaved])
         except (sqlite3.Error, OSError) as error:
-            self._count(unsaved, 1)
-            self._computations |= {computation.task: computation for computation in done}
+            for computation, finished in unsaved:
+                computation.left += len(finished.outputs)
             self._save_at = now + _SAVE_AGAIN_SECONDS
-            self._owner.cannot_save(error)
+            self._cannot_save(error)
             return
         self._unsaved, self._unsaved_bytes = [], 0
         self._save_at = clock.monotonic() + _SAVE_SECONDS
         self._news.set()
-
-    @staticmethod
-    def _count(unsaved: Iterable[tuple[Computation, Finished]], sign: int) -> set[Computation]:
-        """Change what is left of each, and return those with nothing left."""
-        done = set()
-        for computation, finished in unsaved:
-            computation.left += sign * len(finished.outputs)
-            if not computation.left:
-                done.add(computation)
-        return done

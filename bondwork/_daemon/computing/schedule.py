@@ -25,7 +25,7 @@ Item = TypeVar("Item")
 
 
 class Place(NamedTuple):
-    """Where something stands in a `FairQueue`. A lower `rank` goes first."""
+    """In a `FairQueue`, a lower `rank` goes first."""
 
     rank: int
     client: str
@@ -34,7 +34,7 @@ class Place(NamedTuple):
 
 
 class FairQueue(Generic[Item]):
-    """Serves the client that has had the least time, and of its items the nearest deadline."""
+    """It serves the client that has had the least time, and of its items the nearest deadline."""
 
     def __init__(self, ranks_across_clients: bool = True) -> None:
         """Otherwise a rank counts only within a client's share, and buys it no more time."""
@@ -43,7 +43,7 @@ class FairQueue(Generic[Item]):
         self._used: dict[str, float] = {}
         self._level = 0.0
         self.pressed: Collection[str] = ()
-        """Clients that would miss a deadline on an equal share. They get four times as much."""
+        """These clients would miss a deadline on an equal share, so they get four times as much."""
 
     def __bool__(self) -> bool:
         return bool(self._heaps)
@@ -75,7 +75,7 @@ class FairQueue(Generic[Item]):
         self._used[client] = self._used.get(client, self._level) + self._weighted(client, seconds)
 
     def start_afresh(self) -> None:
-        """Forget who has had how much. Only for an empty queue."""
+        """Forget who has had how much. The queue must be empty."""
         self._used.clear()
         self._level = 0.0
 
@@ -84,7 +84,7 @@ class FairQueue(Generic[Item]):
 
 
 class Timings:
-    """The seconds that an item of each kind has lately taken."""
+    """It keeps the seconds that an item of each kind has lately taken."""
 
     def __init__(self) -> None:
         self._seen: dict[Hashable, deque[float]] = {}
@@ -99,7 +99,7 @@ class Timings:
         return seen[-1] if (seen := self._seen.get(kind)) else None
 
     def usual(self, kind: Hashable, workers: int) -> float | None:
-        """None until most runs are later ones: each worker's first also starts and compiles."""
+        """It is None until most runs are later ones: a worker's first also starts and compiles."""
         seen = self._seen.get(kind, ())
         if len(seen) < min(max(_ENOUGH_RUNS, 2 * workers + 1), _REMEMBERED_RUNS):
             return None
@@ -107,7 +107,7 @@ class Timings:
 
 
 def chunk_size(work: Outline, seconds_each: float | None, last: int) -> int:
-    """How many items to give a worker at once, after a chunk of `last`.
+    """Say how many items to give a worker at once, after a chunk of `last`.
 
     The next items may be unlike the last, so even at their limits a chunk must fit in memory and
     take no longer than a large task.
@@ -127,14 +127,14 @@ def chunk_size(work: Outline, seconds_each: float | None, last: int) -> int:
 
 
 def runs_for_each_worker(seconds: float | None) -> int:
-    """How many runs of this length keep a worker busy while the party attends to other things."""
+    """So many runs of this length keep a worker busy while the party attends to other things."""
     if seconds is None or seconds >= SLOW_SECONDS:
         return 1
     return min(2 + int(CHUNK_SECONDS / max(seconds, 1e-6)), _MOST_AHEAD)
 
 
 class Need(NamedTuple):
-    """The worker's time that a task still needs, and the seconds until it must be done."""
+    """A task still needs `seconds` of a worker's time, and must be done in `left` seconds."""
 
     task: bytes
     seconds: float
@@ -142,7 +142,7 @@ class Need(NamedTuple):
 
 
 def too_late(needs: Iterable[Need], workers: float) -> list[bytes]:
-    """The tasks that must go for the rest to be done in time, nearest deadline first."""
+    """Name the tasks that must go for the rest to be done in time, nearest deadline first."""
     late, spent = [], 0.0
     for need in sorted(needs, key=lambda need: need.left):
         if spent + need.seconds > need.left * workers:
@@ -153,14 +153,14 @@ def too_late(needs: Iterable[Need], workers: float) -> list[bytes]:
 
 
 class Waiting(NamedTuple):
-    """The seconds that something has waited or run, and those until it must be done."""
+    """Something has waited or run for `spent` seconds, and must be done in `left` seconds."""
 
     spent: float
     left: float
 
 
 def to_interrupt(waiting: Iterable[Waiting], running: Mapping[Item, Waiting]) -> Item | None:
-    """The run that loses least by starting again, if it has time for that and another has not."""
+    """Pick the run that loses least by starting again, if it has time and another has not."""
     urgent = min((one.left for one in waiting if one.spent >= one.left), default=None)
     if urgent is None:
         return None

@@ -7,19 +7,9 @@ from typing import NamedTuple
 
 from bondwork._base.errors import BondworkError
 from bondwork._protocol import bundles, messages
-from bondwork._store.database import transaction
 from bondwork._work.blobs import DamagedBlob
 from bondwork._work.spec import MIB
 
-VERSION_2 = """
-CREATE TABLE chunks (
-    task BLOB NOT NULL, first INTEGER NOT NULL, count INTEGER NOT NULL, seconds REAL NOT NULL,
-    -- `checksum` covers `task`, `first` and `hashes`, and `hashes` the packed `outputs`.
-    checksum BLOB NOT NULL, hashes BLOB NOT NULL, outputs BLOB NOT NULL,
-    PRIMARY KEY (task, first)
-);
-"""
-SWEEP = "DELETE FROM chunks WHERE task NOT IN (SELECT id FROM tasks)"
 _ROW_BYTES = 2 * MIB
 
 
@@ -49,7 +39,7 @@ class Chunks:
         self._database.execute("DELETE FROM chunks WHERE task = ? AND first >= ?", (task, start))
 
     def of(self, task: bytes) -> list[Chunk]:
-        """In order, with no outputs read."""
+        """Return the task's chunks in order, without reading their outputs."""
         found: list[Chunk] = []
         for first, seconds, size, checksum, hashes in self._database.execute(
             "SELECT first, seconds, length(outputs), checksum, CAST(hashes AS BLOB) FROM chunks"
@@ -63,7 +53,7 @@ class Chunks:
         return found
 
     def page(self, task: bytes, first: int) -> bytes:
-        """Packed outputs from item `first` on, as many as follow each other and fill a body."""
+        """Pack outputs from item `first` on, as many as follow each other and fill a body."""
         parts, size = [], 0
         while size < messages.FULL:
             row = self._database.execute(
@@ -93,12 +83,11 @@ class Chunks:
         )
 
     def _drop(self, task: bytes, first: int) -> None:
-        with transaction(self._database):
-            self._database.execute("DELETE FROM chunks WHERE task = ? AND first = ?", (task, first))
+        self._database.execute("DELETE FROM chunks WHERE task = ? AND first = ?", (task, first))
 
 
 def gaps(chunks: Sequence[Chunk], count: int) -> list[range]:
-    """The items that none of `chunks` has."""
+    """Return the items that none of `chunks` has."""
     starts = [0, *(chunk.items.stop for chunk in chunks)]
     ends = [*(chunk.items.start for chunk in chunks), count]
     return [range(start, end) for start, end in zip(starts, ends, strict=True) if start < end]

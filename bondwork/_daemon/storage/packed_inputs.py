@@ -13,15 +13,13 @@ from bondwork._work.blobs import Blob, BlobFolder, DamagedBlob
 
 
 class PackedInputs:
-    """Made by `checked`."""
-
     def __init__(self, files: BlobFolder, blob: Blob) -> None:
         self._files, self._blob = files, blob
         self._offsets, self._checksums = array("Q", [0]), array("L")
 
     @classmethod
     def checked(cls, files: BlobFolder, items: Items) -> tuple["PackedInputs", merkle.Tree]:
-        """Raises `DamagedBlob` if the disk is at fault, and else a `BondworkError` if they lie."""
+        """Raise `DamagedBlob` if the disk is at fault, and else a `BondworkError` if they lie."""
         inputs = cls(files, items.packed)
         if (path := files.find(items.packed)) is None:
             raise inputs._damaged()
@@ -35,7 +33,7 @@ class PackedInputs:
         return inputs, tree
 
     def read(self, items: range) -> list[bytes]:
-        """Checked again, since a server that computed on a damaged input would be slashed."""
+        """They are checked again, since a server that computed on a damaged input is slashed."""
         start, end = self._offsets[items.start], self._offsets[items.stop]
         data = self._files.read_piece(self._blob, start, end - start)
         offsets = self._offsets
@@ -56,7 +54,7 @@ class PackedInputs:
 
 
 def is_sound(files: BlobFolder, blob: Blob) -> bool:
-    """Reads all of it. A damaged copy is dropped, so that it is asked for again."""
+    """This reads all of it. A damaged copy is dropped, so that it is asked for again."""
     if (path := files.find(blob)) is None:
         return False
     with suppress(OSError):

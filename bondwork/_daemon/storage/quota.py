@@ -11,7 +11,7 @@ _LEAST_FILE = 4096
 
 
 class Usage(NamedTuple):
-    """Of one task. A shared blob counts once, however many of its owner's tasks use it."""
+    """One task stores this. A shared blob counts once, however many of its owner's use it."""
 
     own: int
     shared: frozenset[Blob]
@@ -19,6 +19,14 @@ class Usage(NamedTuple):
     @property
     def alone(self) -> int:
         return self.own + sum(map(_size, self.shared))
+
+
+class Charge(NamedTuple):
+    """`usage` counts against `owner`, who may have `times` the usual room."""
+
+    owner: Hashable
+    usage: Usage
+    times: float
 
 
 @dataclass
@@ -35,8 +43,11 @@ class Quota:
         self._tasks: dict[bytes, tuple[Hashable, Usage]] = {}
         self._accounts: defaultdict[Hashable, _Account] = defaultdict(_Account)
 
+    def __contains__(self, task: bytes) -> bool:
+        return task in self._tasks
+
     def take(
-        self, task: bytes, owner: Hashable, usage: Usage, anyway: bool = False, times: int = 1
+        self, task: bytes, owner: Hashable, usage: Usage, anyway: bool = False, times: float = 1
     ) -> bool:
         """Count `usage` in place of what the task had, if that fits in `times` the room."""
         before = self._tasks.get(task)

@@ -8,27 +8,10 @@ from typing import NamedTuple
 from bondwork._base import clock
 from bondwork._protocol.events import Outcome
 from bondwork._protocol.ledger import Ending, Entry
+from bondwork._protocol.messages import Refusal
+from bondwork._store.database import transaction
 from bondwork._store.works import KEEP_SECONDS
 
-VERSION_1 = """
-CREATE TABLE tasks (
-    id BLOB PRIMARY KEY, client TEXT NOT NULL, work BLOB NOT NULL, output BLOB,
-    outcome TEXT, ended_at REAL
-);
-"""
-VERSION_2 = """
--- `size` is about how many bytes the task keeps on the disk. A bundle has no `output`.
-ALTER TABLE tasks ADD COLUMN size INTEGER NOT NULL DEFAULT 0;
-ALTER TABLE tasks ADD COLUMN taken_at REAL NOT NULL DEFAULT 0;
--- Until `kept_until`, an ended task is not dropped to make room.
-ALTER TABLE tasks ADD COLUMN kept_until REAL NOT NULL DEFAULT 0;
-CREATE INDEX tasks_kept ON tasks (client, kept_until, size) WHERE kept_until > 0;
-CREATE INDEX tasks_by_end ON tasks (ended_at);
-CREATE TABLE refusals (
-    task BLOB PRIMARY KEY, client TEXT NOT NULL, reason TEXT NOT NULL, at REAL NOT NULL
-);
-CREATE INDEX refusals_by_time ON refusals (at);
-"""
 # After an audit, a client may still have to fetch its output.
 _FETCH_SECONDS = 600
 _EVICTABLE = (
@@ -43,8 +26,8 @@ class Stored(NamedTuple):
     taken_at: float
 
 
-class Tasks:
-    """Writes join the caller's transaction."""
+class StoredTasks:
+    """Writes join the caller's transaction, if it has one."""
 
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
@@ -67,7 +50,7 @@ class Tasks:
         self._database.execute(query, (output, size, task))
 
     def end(self, ending: Ending) -> bool:
-        """Says whether this is news."""
+        """Say whether this is news."""
         return bool(
             self._database.execute(
                 "UPDATE tasks SET outcome = :outcome, ended_at = :now"
@@ -105,10 +88,11 @@ class Tasks:
         )
 
     def remove(self, tasks: Iterable[bytes]) -> None:
-        self._database.executemany("DELETE FROM tasks WHERE id = ?", [(task,) for task in tasks])
+        with transaction(self._database) as database:
+            database.executemany("DELETE FROM tasks WHERE id = ?", [(task,) for task in tasks])
 
     def evict(self) -> bool:
-        """Drop the older half of the ended tasks of the client that keeps most. False if none."""
+        """Drop the older half of the ended tasks of the client that keeps most, if any can go."""
         times = {"now": clock.wall(), "fetched": clock.wall() - _FETCH_SECONDS}
         found = self._database.execute(
             f"SELECT client, count(*) FROM tasks WHERE {_EVICTABLE}"
@@ -123,15 +107,16 @@ class Tasks:
             )
         return found is not None
 
-    def refuse(self, reasons: Mapping[Entry, str]) -> None:
+    def refuse(self, refusals: Mapping[Entry, Refusal]) -> None:
         now = clock.wall()
-        self._database.execute("DELETE FROM refusals WHERE at < ?", (now - KEEP_SECONDS,))
-        self._database.executemany(
-            "INSERT OR IGNORE INTO refusals VALUES (?, ?, ?, ?)",
-            [(entry.id, entry.parties.client, reason, now) for entry, reason in reasons.items()],
-        )
+        rows = [
+            (entry.id, entry.parties.client, why.reason, now) for entry, why in refusals.items()
+        ]
+        with transaction(self._database) as database:
+            database.execute("DELETE FROM refusals WHERE at < ?", (now - KEEP_SECONDS,))
+            database.executemany("INSERT OR IGNORE INTO refusals VALUES (?, ?, ?, ?)", rows)
 
-    def refusal(self, task: bytes, client: str) -> str | None:
+    def refusal(self, task: bytes, client: str) -> Refusal | None:
         query = "SELECT reason FROM refusals WHERE task = ? AND client = ?"
         row = self._database.execute(query, (task, client)).fetchone()
-        return str(row[0]) if row else None
+        return Refusal.read(str(row[0])) if row else None

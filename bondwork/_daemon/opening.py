@@ -1,0 +1,64 @@
+"""Turns the settings that a server and an auditor share into a tariff, room and workers."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from bondwork._base.errors import BondworkError
+from bondwork._chain.checks import require_our_code
+from bondwork._chain.escrow import Asset, Escrow
+from bondwork._chain.wallet import Wallet
+from bondwork._config.sandbox import compile_bounds
+from bondwork._config.settings import Settings
+from bondwork._daemon.computing.computing import Submits
+from bondwork._daemon.storage.storage import Space
+from bondwork._party.party import state_file
+from bondwork._protocol.offers import BundleTerms, ProgramTerms, Tariff
+from bondwork._runners.opening import open_runner
+from bondwork._runners.runner import Runner
+from bondwork._sandbox.execute import check_engine
+from bondwork._store.works import blob_folder
+from bondwork._work import functions
+from bondwork._work.spec import Limits
+
+Wrap = Callable[[Runner], Submits]
+
+
+def tariff_of(settings: Settings, asset: Asset, usual: Tariff) -> Tariff:
+    base_price, fuel_price = settings.base_price, settings.fuel_price
+    # The usual prices are in wei, which mean nothing for a token.
+    if asset.token and None in (base_price, fuel_price):
+        raise (Settings.base_price if base_price is None else Settings.fuel_price).missing()
+    names = set(settings.allow_function or usual.functions) - {"none"}
+    if missing := names - functions.installed():
+        installed = ", ".join(sorted(functions.installed()))
+        raise BondworkError(
+            f"the function {min(missing)} is not installed (these are: {installed})"
+        )
+    fuel_price = usual.fuel_price if fuel_price is None else fuel_price
+    item_price = fuel_price if settings.item_price is None else settings.item_price
+    data_price = item_price // 1000 if settings.data_price is None else settings.data_price
+    return Tariff(
+        usual.base_price if base_price is None else base_price,
+        fuel_price,
+        Limits(settings.max_fuel, settings.max_memory, settings.max_output),
+        settings.max_input,
+        tuple(sorted(names)),
+        ProgramTerms(settings.max_module, min(settings.max_shared, *space_of(settings))),
+        BundleTerms(item_price, data_price, settings.max_items, settings.max_bundle),
+    )
+
+
+def space_of(settings: Settings) -> Space:
+    return Space(settings.max_storage, min(settings.sender_storage, settings.max_storage))
+
+
+@contextmanager
+def workers_of(
+    settings: Settings, wallet: Wallet, escrow: Escrow, role: str, wrap: Wrap | None
+) -> Iterator[Submits]:
+    require_our_code(escrow)
+    if settings.dask is None:
+        check_engine()
+    blobs = blob_folder(state_file(wallet, escrow, role))
+    with open_runner(settings.workers, settings.dask, blobs, compile_bounds(settings)) as runner:
+        yield wrap(runner) if wrap else runner
