@@ -97,11 +97,11 @@ class Party:
         self.is_woken = False
         """If this is set, the chain is looked at soon, though nothing is open."""
         self.is_current = False
-        """Whether the ledger has been built, has caught up, and has been shown to `restore`."""
+        """It says whether the ledger is built, has caught up, and was shown to `restore`."""
         self.last_turn = self.caught_up_at = 0.0
         """The first is on the wall clock, and the second on the monotonic one."""
         self.trouble: str | None = None
-        """What stopped the last turn."""
+        """This stopped the last turn."""
 
     @property
     def ledger(self) -> Ledger:
@@ -194,7 +194,7 @@ class Party:
         self.caught_up_at = clock.monotonic()
 
     def due(self) -> list[Timeout]:
-        """The timeouts whose deadline has passed, by the chain's clock as best it is known."""
+        """The deadlines of these timeouts have passed, by the chain's clock as best it is known."""
         now = self.clock.now
         return [due for due in timeouts(self.ledger, self.address) if now >= due.deadline + 1]
 
@@ -202,7 +202,7 @@ class Party:
         return bool(self.outbox.in_flight)
 
     def send(self, action: str, call: Callable[[], Call], note: Any = None) -> bool:
-        """Start an action, unless it is in flight or has just failed. Says whether it started."""
+        """Start an action, unless it is in flight or has just failed. Say whether it started."""
         if action in self.outbox.in_flight or not self._retries.ready(action):
             return False
         try:

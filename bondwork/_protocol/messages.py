@@ -64,14 +64,14 @@ class BlobName:
 
 @dataclass(frozen=True)
 class Staged:
-    """Stands for a body that was too large for one request, and was sent to `PIECES` instead."""
+    """It stands for a body that was too large for one request, and went to `PIECES` instead."""
 
     staged: BlobName
 
 
 @dataclass(frozen=True)
 class Piece:
-    """To `PIECES`. With no data, it only asks how much of the blob is there."""
+    """It goes to `PIECES`. With no data, it only asks how much of the blob is there."""
 
     blob: BlobName
     offset: Count
@@ -87,7 +87,7 @@ class Received:
 @dataclass(frozen=True)
 class _Task:
     program: Count | str
-    """A function's name, or an index into `modules`."""
+    """This is a function's name, or an index into `modules`."""
     input: Data
     limits: dict[str, StrictInt]
     version: Literal[1, 2] = 1
@@ -104,7 +104,7 @@ class _Inputs:
 
 @dataclass(frozen=True)
 class Taken:
-    """From `INPUTS`. Tasks that need the blobs in `missing` are to be sent again after those."""
+    """`INPUTS` answers this. Tasks that need the `missing` blobs are sent again after those."""
 
     accepted: list[Hash]
     refused: dict[Hash, Words]
@@ -128,7 +128,7 @@ class Taken:
 
 @dataclass(frozen=True)
 class Tasks:
-    """To `OUTPUTS`, `STATES` and `CANCEL`; and from `CANCEL`, those that will be refunded."""
+    """It goes to `OUTPUTS`, `STATES` and `CANCEL`. The last answers those that it will refund."""
 
     tasks: Annotated[list[Hash], _Few]
 
@@ -143,11 +143,11 @@ Stage: TypeAlias = Literal["missing", "waiting", "running", "computed", "refused
 
 @dataclass(frozen=True)
 class State:
-    """How far a party is with a task. If it is `missing`, the input is wanted, perhaps again."""
+    """If a task is `missing`, its input is wanted, perhaps again."""
 
     stage: Stage
     reason: Words | None = None
-    """Why it is refused, or what it waits for."""
+    """This says why it is refused, or what it waits for."""
     done: _Position = 0
     """So many of a bundle's items are computed."""
     code: Words | None = None
@@ -164,7 +164,7 @@ class States:
 
 @dataclass(frozen=True)
 class FromItem:
-    """To `ITEMS`."""
+    """It goes to `ITEMS`."""
 
     task: Hash
     first: _Position
@@ -172,7 +172,7 @@ class FromItem:
 
 @dataclass(frozen=True)
 class Page:
-    """The packed outputs of a bundle's items from `first` on: some of them, or none yet."""
+    """It has some of a bundle's packed outputs from item `first` on, or none yet."""
 
     first: _Position
     data: Data
@@ -187,23 +187,23 @@ class ProvenInput:
 
 @dataclass(frozen=True)
 class Evidence:
-    """To `AUDIT`. With only `task`, it asks what is needed."""
+    """It goes to `AUDIT`. With only `task`, it asks what is needed."""
 
     task: Hash
     has_outputs: bool | None = None
-    """The client's word."""
+    """Only the client may say this."""
     hashes: Data | None = None
-    """The server's hashes of all the outputs."""
+    """The server sends the hashes of all the outputs."""
     inputs: Annotated[list[ProvenInput], _Few] = field(default_factory=list)
     outputs: Page | None = None
 
 
 @dataclass(frozen=True)
 class Needs:
-    """From `AUDIT`: what the auditor lacks. It may need more later, until its verdict."""
+    """`AUDIT` answers what the auditor lacks. It may need more later, until its verdict."""
 
     bundle: bool = False
-    """The bundle itself and its program's blobs, through `INPUTS`."""
+    """The bundle itself and its program's blobs are to go to `INPUTS`."""
     hashes: bool = False
     inputs: Annotated[list[_Position], Field(max_length=MAX_ITEMS)] = field(default_factory=list)
     outputs_from: _Position | None = None
@@ -211,14 +211,14 @@ class Needs:
 
 @dataclass(frozen=True)
 class OneTask:
-    """To `REPORT`."""
+    """It goes to `REPORT`."""
 
     task: Hash
 
 
 @dataclass(frozen=True)
 class Findings:
-    """From `REPORT`, once the verdict is confirmed: a `bundles.Report`."""
+    """`REPORT` answers this `bundles.Report` once the verdict is confirmed."""
 
     task: Words
     sample: Annotated[tuple[_Position, ...], Field(max_length=MAX_ITEMS)]
