@@ -1,5 +1,6 @@
-"""Gets each input to the party that needs it, again if that party has lost it, or calls it off."""
+"""Each input is sent to the party that needs it, again if that party loses it, or called off."""
 
+import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 
@@ -9,7 +10,7 @@ from bondwork._base.log import warn
 from bondwork._base.text import printable
 from bondwork._client.engine import settling, settling_rules
 from bondwork._client.engine.requests import Requests, contact_of
-from bondwork._client.store.attempt import ON_CHAIN, Attempt, State
+from bondwork._client.store.attempt import ON_CHAIN, UNREFUSED, Attempt, State
 from bondwork._client.store.store import Store
 from bondwork._party.peer import Contact, Peer, TooLarge
 from bondwork._protocol import messages
@@ -17,11 +18,12 @@ from bondwork._protocol.bundles import AnyWork
 from bondwork._protocol.ledger import Ledger
 from bondwork._work.blobs import BlobFolder, DamagedBlob
 
-_UNREFUSED = (State.SUBMITTED, State.DELIVERED)
+_States = Mapping[bytes, messages.State]
+_Answers = Mapping[bytes, messages.Refusal | BondworkError | None]
+_MISSING = messages.State("missing")
 _STATES_SECONDS = 1.0
-_REASON_SECONDS = 2.0
 _BLIND_SECONDS = 300.0
-"""How often to send inputs again to a party that is too old to say whether it still has them."""
+"""Inputs go again this often to a party that is too old to say whether it still has them."""
 
 
 def by_contact(role: str, tasks: Iterable[Attempt]) -> dict[Contact, list[Attempt]]:
@@ -34,13 +36,12 @@ def by_contact(role: str, tasks: Iterable[Attempt]) -> dict[Contact, list[Attemp
 class Inputs:
     def __init__(self, store: Store, requests: Requests, too_busy: Callable[[str], None]) -> None:
         self._store, self._requests, self._too_busy = store, requests, too_busy
-        self._unexplained: dict[bytes, float] = {}
         self._at_auditor: set[bytes] = set()
         self._unsendable: dict[str, dict[bytes, str]] = {"server": {}, "auditor": {}}
-        """By role, since a server that refuses an input must not keep it from the auditor."""
+        """Each role has its own, or a server could keep an input from the auditor."""
         self._next_look: dict[tuple[str, Contact], float] = {}
         self.states: dict[bytes, messages.State] = {}
-        """What the server last said of each task that has no output here."""
+        """The server last said this of each task that has no output here."""
 
     def tend(self, ledger: Ledger, tasks: Mapping[bytes, Attempt]) -> None:
         """`tasks` are the client's open ones."""
@@ -51,7 +52,7 @@ class Inputs:
         stopped = {task.id for task in self._store.tasks.of_stopped_jobs(*ON_CHAIN)}
         unwanted = (stopped | self._unsendable["server"].keys()) & ledger.pending.keys()
         for contact, own in by_contact("server", tasks.values()).items():
-            live = [task for task in own if task.state in _UNREFUSED]
+            live = [task for task in own if task.state in UNREFUSED]
             self._cancel(contact, [task.id for task in live if task.id in unwanted])
             unsent = [t for t in live if t.state == State.SUBMITTED and t.id not in unwanted]
             self._upload("server", contact, unsent)
@@ -63,39 +64,23 @@ class Inputs:
             self._ask_states("auditor", contact, [t for t in own if t.id in self._at_auditor])
 
     def ask_why(self, owed: Iterable[Attempt], now: float) -> None:
-        """Ask once, and not for long, why the server refunded those of these that it did."""
-        tasks = [
-            t for t in owed if (receipt := t.ending) and settling_rules.lacks_reason(t, receipt)
-        ]
-        self._unexplained = {t.id: self._unexplained.get(t.id, clock.monotonic()) for t in tasks}
-        late = clock.monotonic() - _REASON_SECONDS
-        if unanswered := [id for id, since in self._unexplained.items() if since < late]:
-            self._explained(unanswered, now, None)
-        for contact, own in by_contact("server", tasks).items():
+        """Ask once why the server refunded those of these that it did."""
+        for contact, own in by_contact("server", filter(settling_rules.lacks_reason, owed)).items():
             ids = [task.id for task in own]
             ask, done = partial(Peer.states, tasks=ids), partial(self._explained, ids, now)
             self._requests.run("reasons", "server", contact, ask, done)
 
-    def _explained(
-        self, ids: list[bytes], now: float, states: Mapping[bytes, messages.State] | None
-    ) -> bool:
+    def _explained(self, ids: list[bytes], now: float, states: _States | None) -> bool:
         store = self._store
         with store.transaction():
-            for id in ids:
-                if (task := store.tasks.find(id)) and task.state == State.OWED and not task.report:
-                    refusal = (state := (states or {}).get(id)) and state.refusal
-                    error = self._unsendable["server"].get(id) or (
-                        self._refusal(task, refusal) if refusal else None
-                    )
-                    task = store.tasks.change(
-                        task, report=settling_rules.NOTHING_LEARNT, error=error
-                    )
-                    settling.advance(store, task, now)
-                store.tasks.forget(id)
+            for task in filter(None, map(store.tasks.find, ids)):
+                if task.state == State.OWED and not task.report:
+                    refusal = (states or {}).get(task.id, _MISSING).refusal
+                    settling.advance(store, self._note_refusal(task, State.OWED, refusal), now)
         return True
 
     def _awaits(self, task: Attempt, ledger: Ledger) -> bool:
-        """Whether the server has more to do. It must answer for a bundle until the verdict."""
+        """Say whether the server has more to do. It must answer for a bundle until the verdict."""
         return task.output is None or (task.items > 0 and task.id in ledger.audits)
 
     def _upload(self, role: str, contact: Contact, tasks: list[Attempt]) -> None:
@@ -117,9 +102,7 @@ class Inputs:
         warn(f"an input cannot be sent: {reason}")
         self._unsendable[role][task] = f"its input cannot be sent: {reason}"
 
-    def _answered(
-        self, role: str, answers: Mapping[bytes, messages.Refusal | BondworkError | None]
-    ) -> bool:
+    def _answered(self, role: str, answers: _Answers) -> bool:
         with self._store.transaction():
             for id, answer in answers.items():
                 if isinstance(answer, BondworkError):
@@ -140,63 +123,61 @@ class Inputs:
             return
         self._next_look[key] = now + _STATES_SECONDS
         ids = [task.id for task in tasks]
+        ask, done = partial(Peer.states, tasks=ids), partial(self._heard, role, contact, ids)
+        self._requests.run("states", role, contact, ask, done)
 
-        def heard(states: Mapping[bytes, messages.State] | None) -> bool:
-            if states is None:
-                self._next_look[key] = clock.monotonic() + _BLIND_SECONDS
-                states = dict.fromkeys(ids, messages.State("missing"))
-            self._heard(role, states)
-            return True
-
-        self._requests.run("states", role, contact, lambda peer: peer.states(ids), heard)
-
-    def _heard(self, role: str, states: Mapping[bytes, messages.State]) -> None:
+    def _heard(self, role: str, contact: Contact, ids: list[bytes], states: _States | None) -> bool:
+        if states is None:
+            self._next_look[role, contact] = clock.monotonic() + _BLIND_SECONDS
+            states = dict.fromkeys(ids, _MISSING)
+        news = {id: s for id, s in states.items() if s.stage in ("missing", "refused")}
         if role == "auditor":
-            self._at_auditor -= {id for id, state in states.items() if state.stage == "missing"}
-            return
+            self._at_auditor -= {id for id, state in news.items() if not state.refusal}
+            return True
         self.states |= states
-        if news := {id: s for id, s in states.items() if s.stage in ("missing", "refused")}:
+        if news:
             with self._store.transaction():
                 for id, state in news.items():
-                    if refusal := state.refusal:
-                        self._refused(id, refusal)
+                    if state.refusal:
+                        self._refused(id, state.refusal)
                     else:
                         self._move(id, State.DELIVERED, State.SUBMITTED)
+        return True
 
     def _cancel(self, contact: Contact, ids: list[bytes]) -> None:
         def agreed(refunded: set[bytes]) -> bool:
             with self._store.transaction():
                 for id in refunded:
-                    for state in _UNREFUSED:
-                        self._move(
-                            id, state, State.REFUSED, error=self._unsendable["server"].get(id)
-                        )
+                    self._refused(id, None)
             return bool(refunded)
 
         if ids:
             self._requests.run("cancel", "server", contact, lambda peer: peer.cancel(ids), agreed)
 
-    def _refused(self, id: bytes, refusal: messages.Refusal) -> None:
-        if (task := self._store.tasks.find(id)) and task.state in _UNREFUSED:
-            self._store.tasks.change(task, State.REFUSED, error=self._refusal(task, refusal))
-        self._store.tasks.forget(id)
+    def _refused(self, id: bytes, refusal: messages.Refusal | None) -> None:
+        if (task := self._store.tasks.find(id)) and task.state in UNREFUSED:
+            self._note_refusal(task, State.REFUSED, refusal)
 
-    def _refusal(self, task: Attempt, refusal: messages.Refusal) -> str:
-        if refusal.code == messages.BUSY:
-            self._too_busy(str(task.server))
-        elif not (job := self._store.jobs.find(task.job)) or not job.stopped:
-            warn(f"the server refused tasks, which are refunded: {refusal.reason}")
-        return settling_rules.REFUSAL + printable(refusal.reason)
+    def _note_refusal(
+        self, task: Attempt, state: State, refusal: messages.Refusal | None
+    ) -> Attempt:
+        """The error is for people to read, and the code in the report decides what follows."""
+        error, report = self._unsendable["server"].get(task.id), settling_rules.NOTHING_LEARNT
+        if refusal and not error:
+            error = settling_rules.REFUSAL + printable(refusal.reason)
+            report = json.dumps({"code": refusal.code})
+            if refusal.code == messages.BUSY:
+                self._too_busy(str(task.server))
+            elif not (job := self._store.jobs.find(task.job)) or not job.stopped:
+                warn(f"the server refused tasks, which are refunded: {refusal.reason}")
+        return self._store.tasks.change(task, state, error=error, report=report)
 
-    def _move(self, id: bytes, before: State, after: State, **columns: object) -> None:
+    def _move(self, id: bytes, before: State, after: State) -> None:
         if (task := self._store.tasks.find(id)) and task.state == before:
-            self._store.tasks.change(task, after, **columns)
-        self._store.tasks.forget(id)
+            self._store.tasks.change(task, after)
 
 
-def _upload(
-    works: dict[bytes, AnyWork], files: BlobFolder, peer: Peer
-) -> Mapping[bytes, messages.Refusal | BondworkError | None]:
+def _upload(works: dict[bytes, AnyWork], files: BlobFolder, peer: Peer) -> _Answers:
     """A task that can never be sent gets the error for an answer, so that the others go on."""
     try:
         return peer.upload(works, files)
