@@ -21,6 +21,7 @@ from bondwork._programs.prepared import Prepared as Prepared
 from bondwork._programs.program import Module, Program
 from bondwork._python import task
 from bondwork._python.runtimes.catalogue import RUNTIMES
+from bondwork._python.shipping import user_code
 from bondwork._sandbox.versions import needs_version_2
 from bondwork._work import spec
 from bondwork._work.blobs import BlobFolder
@@ -41,9 +42,9 @@ def prepare(program: Program | Module, settings: Settings, blobs: BlobFolder) ->
     if isinstance(module, bytes):
         return _other("the module", module, program, settings, blobs)
     if not isinstance(module, str | os.PathLike):
-        return _python(task.of_function(module, ordered=False), program, settings, blobs)
+        return _python(user_code.of_function(module, ordered=False), program, settings, blobs)
     if (path := Path(module)).suffix.lower() == ".py":
-        return _python(task.of_script(path), program, settings, blobs)
+        return _python(user_code.of_script(path), program, settings, blobs)
     return _other(path.name, _read_module(path), program, settings, blobs)
 
 
@@ -68,7 +69,7 @@ def _other(
 
 
 def _python(
-    found: task.UserCode, program: Program, settings: Settings, blobs: BlobFolder
+    found: user_code.UserCode, program: Program, settings: Settings, blobs: BlobFolder
 ) -> Prepared:
     runtime, is_auto = RUNTIMES[settings.runtime], settings.fuel in (None, AUTO)
     limits = _limits(settings, runtime.limits)
@@ -77,8 +78,8 @@ def _python(
     def make() -> Prepared:
         sent = found
         if found.function:
-            task.check_callable(program.module)
-            sent = task.of_function(program.module)
+            user_code.check_callable(program.module)
+            sent = user_code.of_function(program.module)
         code = task.set_up(sent, runtime, program.args, program.env, files, program.input_as, blobs)
         return Prepared(code, is_auto, found.title, limits, blobs, runtime, bool(found.function))
 

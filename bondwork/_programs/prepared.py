@@ -11,10 +11,10 @@ from bondwork._base.log import warn
 from bondwork._base.text import printable
 from bondwork._programs import fuel
 from bondwork._programs.outputs import error_of
-from bondwork._python import task
 from bondwork._python.guest import codec
 from bondwork._python.runtimes import install
 from bondwork._python.runtimes.catalogue import SCIENTIFIC, Runtime
+from bondwork._python.shipping import user_code
 from bondwork._sandbox import execute
 from bondwork._work import spec
 from bondwork._work.blobs import BlobFolder
@@ -97,9 +97,9 @@ class Prepared:
         if self._runtime and (traceback := error_of(run.output)):
             last = traceback.rpartition("\n")[2]
             if missing := _MISSING.match(last):
-                raise task.lacking(self.title, missing[1], self._runtime)
+                raise user_code.lacking(self.title, missing[1], self._runtime)
             if _NO_ZONES in last and self._runtime is not SCIENTIFIC:
-                raise task.lacking(self.title, "tzdata", self._runtime)
+                raise user_code.lacking(self.title, "tzdata", self._runtime)
             if last.startswith(_UNFIT):
                 raise BondworkError(f"a trial of {self.title} raised {last[:200]}")
             warn(

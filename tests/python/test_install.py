@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from bondwork import BondworkError
-from bondwork._python.guest.main import TASK
+from bondwork._python.guest.main import JOB
 from bondwork._python.runtimes import fetch, install
 from bondwork._python.runtimes.catalogue import PYTHON, RUNTIMES
 from bondwork._work.blobs import Blob, BlobFolder
@@ -79,7 +79,7 @@ def test_workers_know_the_runtimes():
 
 
 def test_the_guest_finds_its_task_where_the_client_puts_it():
-    assert list(prepared(abs).code.files) == [TASK]
+    assert JOB in prepared(abs).code.files
 
 
 def test_prepare_names_the_runtimes_that_there_are():

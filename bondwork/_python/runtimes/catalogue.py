@@ -2,14 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache
-from pathlib import Path
 
 from bondwork._work.blobs import Blob
 from bondwork._work.spec import MAX_OUTPUT, MIB, Limits
-
-GUEST = "_bondwork"
-"""The name of the package `guest` inside the sandbox."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,11 +69,3 @@ SCIENTIFIC = Runtime(
     },
 )
 RUNTIMES = {runtime.name: runtime for runtime in (PYTHON, SCIENTIFIC)}
-
-
-@cache
-def guest_sources(*more: str) -> dict[str, str]:
-    """The source of each module of the guest, after those that it imports."""
-    folder = Path(__file__).parents[1] / "guest"
-    names = ("ending", "codec", "fragments", "sources", "rebuild", "main", *more)
-    return {name: (folder / f"{name}.py").read_text("utf-8") for name in names}

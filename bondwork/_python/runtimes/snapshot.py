@@ -2,35 +2,26 @@
 
 Starting CPython and importing its common modules costs hundreds of times what a small task does.
 So it is started once, here, and its memory is saved as the data of a new module, whose `_start`
-calls the guest's `main`. All that it sees meanwhile is fixed, so every machine gets the same bytes.
+runs the script in `/.bondwork/task`. All that it sees meanwhile is fixed, so every machine gets the
+same bytes. Stored jobs name those bytes, so neither these steps nor the script may ever change.
 """
 
 import re
 import struct
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import cast
 
 import wasmtime
 
 from bondwork._base.errors import BondworkError
-from bondwork._python.runtimes.catalogue import GUEST, guest_sources
 from bondwork._python.runtimes.sections import add_start
 from bondwork._sandbox.wasm import binary
 from bondwork._sandbox.wasm.binary import Section, number, sized, vector
 from bondwork._work.spec import MIB, PAGE
 
-_BOOT = """
-import sys
-package = sys.modules[{guest!r}] = type(sys)({guest!r})
-package.__path__ = []
-for name, source in {sources!r}.items():
-    module = sys.modules[{guest!r} + "." + name] = type(sys)({guest!r} + "." + name)
-    module.__package__ = {guest!r}
-    exec(compile(source, {guest!r} + "/" + name + ".py", "exec"), vars(module))
-    setattr(package, name, module)
-package.warm_up.warm_up()
-"""
+_SCRIPT = Path(__file__).with_name("snapshot_script.txt")
 _ENVIRONMENT = ("PYTHONHASHSEED=0", "PYTHONUTF8=1", "PYTHONDONTWRITEBYTECODE=1")
 _TP_CALL = 64  # Where a type object of CPython 3.12 on wasm32 has the function that calls it.
 _IMMORTAL = struct.pack("<I", 2**30 - 1)  # A count of references that CPython never changes.
@@ -42,8 +33,7 @@ _ROOT = 3
 
 def build(original: bytes) -> bytes:
     sections = binary.split(original)
-    boot = _BOOT.format(guest=GUEST, sources=guest_sources("warm_up"))
-    memory, printed = _Start(boot).run(binary.join(sections))
+    memory, printed = _Start(_SCRIPT.read_text("utf-8")).run(binary.join(sections))
     main, no_arguments, function_type, *objects = struct.unpack(f"<{len(printed) // 4}I", printed)
     for address in objects:
         memory[address : address + 4] = _IMMORTAL
