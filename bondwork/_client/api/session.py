@@ -23,8 +23,8 @@ from bondwork._client.engine.peers import Peers
 from bondwork._client.planning.checks import gas_problem
 from bondwork._client.planning.plan import Plan
 from bondwork._client.planning.spread import MAX_OPEN_TASKS
+from bondwork._client.store.attempt import Attempt
 from bondwork._client.store.deal import Deal
-from bondwork._client.store.task import Task
 from bondwork._party.party import Taken, state_file
 
 Found = TypeVar("Found")
@@ -62,7 +62,7 @@ class Session:
     def wake(self) -> None:
         """Have the client, if it runs here, take its next turn now."""
         if self._client:
-            self._client.stop_waiting()
+            self._client.party.stop_waiting()
 
     def check(self) -> None:
         """Raise what has stopped the client, if anything has."""
@@ -115,7 +115,7 @@ class Session:
             with self._turned:
                 self._turned.wait(_FOLLOWER_SECONDS)
 
-    def in_order(self, job: str) -> Iterator[list[Task]]:
+    def in_order(self, job: str) -> Iterator[list[Attempt]]:
         """The job's tasks in pages, in the order of adding, each once it has finished."""
         total, position = self.jobs.counts([job]).total(), 0
         while position < total:
@@ -143,9 +143,10 @@ class Session:
                     if self._client is None:
                         with suppress(Taken):
                             client = Client(self.wallet, self.escrow, self.peers, self._notify)
-                            self._client = stack.enter_context(client)
+                            stack.enter_context(client.party)
+                            self._client = client
                     if self._client:
-                        self._client.turn()
+                        self._client.party.turn()
                     else:
                         self._leaving.wait(_FOLLOWER_SECONDS)
         except BaseException as error:  # It is raised again in whoever waits.
