@@ -22,6 +22,7 @@ from bondwork._programs.jobfile import Line, read_input, read_job
 from bondwork._programs.output_files import files_folder
 from bondwork._programs.prepare import prepare
 from bondwork._programs.program import Program
+from bondwork._protocol.offers import Offer
 from bondwork._work.blobs import BlobFolder
 from bondwork._work.spec import Code, Limits, Setup, Work
 
@@ -79,29 +80,39 @@ class Job:
     """The same work for the same outputs is the same job, with the same `id`."""
 
     def __init__(self, lines: Sequence[Line], settings: Settings, files: BlobFolder) -> None:
-        by_program: dict[Program | None, list[Line]] = {}
+        self._lines, self._budget = lines, settings.budget
+        self._unsized: dict[Program, list[Path]] = {}
         for line in lines:
-            by_program.setdefault(line.program, []).append(line)
-        self.is_auto, programs = False, {}
-        for program, own in by_program.items():
-            assert program is not None
-            prepared = prepare(program, settings, files)
-            unsized = [line.input for line in own if not line.fuel]
+            assert line.program is not None
+            self._unsized.setdefault(line.program, []).extend([] if line.fuel else [line.input])
+        self._prepared = {program: prepare(program, settings, files) for program in self._unsized}
+        self.is_auto = any(it.is_auto and self._unsized[p] for p, it in self._prepared.items())
+        self._rows, self.id = self._measured()
+
+    def fit(self, offers: Sequence[Offer]) -> None:
+        """Suit the programs to these parties. The id stays, since it must not depend on them."""
+        fitted = {program: it.for_parties(offers) for program, it in self._prepared.items()}
+        if fitted != self._prepared:
+            self._prepared = fitted
+            self._rows, _ = self._measured()
+
+    def _measured(self) -> tuple[list[_Row], str]:
+        programs = {}
+        for program, prepared in self._prepared.items():
+            unsized = self._unsized[program]
             if prepared.is_auto and unsized and sys.stderr.isatty():
                 print(printable(f"Trying {prepared.title} here to measure it"), file=sys.stderr)
             programs[program] = prepared.code, prepared.limits(partial(_samples, unsized))
-            self.is_auto |= prepared.is_auto and bool(unsized)
-        digest, budget = sha256(), settings.budget
-        self._rows = []
-        for line in lines:
+        digest, rows = sha256(), []
+        for line in self._lines:
             assert line.program is not None and line.output is not None
             code, limits = programs[line.program]
             limits = replace(limits, fuel=line.fuel) if line.fuel else limits
             data = read_input(line.input)
             digest.update(Work(code, data, limits).digest() + bytes(line.output) + b"\0")
-            kind = _Kind(code, limits, line.budget or budget)
-            self._rows.append(_Row(kind, line.input, line.output, len(data)))
-        self.id = digest.hexdigest()[:12]
+            kind = _Kind(code, limits, line.budget or self._budget)
+            rows.append(_Row(kind, line.input, line.output, len(data)))
+        return rows, digest.hexdigest()[:12]
 
     def groups(self, regroup: bool) -> list[Group]:
         """With `regroup`, lines that are alike come together even if others stand between."""

@@ -8,7 +8,7 @@ import argparse
 
 from bondwork._base.disk.cache import cache_folder
 from bondwork._base.values import choice
-from bondwork._python.runtimes import install
+from bondwork._python.runtimes import install, sources
 from bondwork._python.runtimes.catalogue import PYTHON, RUNTIMES
 
 EXAMPLE = "bondwork prepare python python-scientific"
@@ -20,12 +20,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="RUNTIME",
         nargs="*",
         type=choice(tuple(RUNTIMES)),
-        help=f"{' or '.join(RUNTIMES)} (default: {PYTHON.name})",
+        help=f"{', '.join(RUNTIMES)} (default: {PYTHON.name})",
+    )
+    parser.add_argument(
+        "--from",
+        dest="source",
+        metavar="SOURCE",
+        help="take them from this wheel, folder or URL, and not through pip"
+        f" (or set {sources.VARIABLE})",
     )
 
 
 def run(args: argparse.Namespace) -> None:
     for name in dict.fromkeys(args.runtimes or [PYTHON.name]):
-        install.install(RUNTIMES[name], verify=True)
+        install.install(RUNTIMES[name], verify=True, source=args.source)
         install.compile_ahead(RUNTIMES[name])
         print(f"The runtime {name} is ready in {cache_folder()}")

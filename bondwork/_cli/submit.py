@@ -85,7 +85,8 @@ def _start(session: Session, settings: Settings, job: Job) -> str:
         session.jobs.adopt(job.id, _more_servers(session, settings))
         _say(f"Job {job.id} was started before: resuming it")
         return job.id
-    deal, quotes = session.meeting.terms(settings)
+    deal, quotes = terms = session.meeting.terms(settings)
+    job.fit(terms.offers)
     groups = job.groups(regroup=settings.bundle is not None)
     plan = plan_job(groups, quotes, Wishes.of(settings))
     require_parties_gas(deal, plan, quotes)

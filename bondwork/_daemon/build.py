@@ -33,7 +33,7 @@ from bondwork._server.rules import Rules
 from bondwork._server.server import Server
 from bondwork._store.works import blob_folder
 from bondwork._work import functions
-from bondwork._work.spec import Limits
+from bondwork._work.spec import NEWEST_VERSION, Limits
 
 Wrap = Callable[[Runner], Submits]
 
@@ -116,7 +116,9 @@ def tariff_of(settings: Settings, asset: Asset, usual: Tariff) -> Tariff:
         Limits(settings.max_fuel, settings.max_memory, settings.max_output),
         settings.max_input,
         tuple(sorted(names)),
-        ProgramTerms(settings.max_module, min(settings.max_shared, *_space_of(settings))),
+        ProgramTerms(
+            settings.max_module, min(settings.max_shared, *_space_of(settings)), NEWEST_VERSION
+        ),
         BundleTerms(item_price, data_price, settings.max_items, settings.max_bundle),
     )
 

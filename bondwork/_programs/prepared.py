@@ -2,7 +2,7 @@
 
 import re
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from hashlib import sha256
 
@@ -12,14 +12,16 @@ from bondwork._base.log import warn
 from bondwork._base.text import printable
 from bondwork._programs import fuel
 from bondwork._programs.outputs import error_of
+from bondwork._protocol.offers import Offer
+from bondwork._protocol.outline import Outline
 from bondwork._python.guest import codec
 from bondwork._python.runtimes import install
-from bondwork._python.runtimes.catalogue import SCIENTIFIC, Runtime
+from bondwork._python.runtimes.catalogue import PYTHON_312, SCIENTIFIC, Runtime
 from bondwork._python.shipping import user_code
 from bondwork._sandbox import execute
 from bondwork._work import spec
 from bondwork._work.blobs import BlobFolder
-from bondwork._work.spec import Code, Limits, Run, Work
+from bondwork._work.spec import Code, Limits, Run, Setup, Work
 
 _MISSING = re.compile(r"ModuleNotFoundError: No module named '([\w.]+)'")
 _NO_ZONES = "ZoneInfoNotFoundError"
@@ -45,10 +47,32 @@ class Prepared:
     _blobs: BlobFolder
     _runtime: Runtime | None = None
     _is_function: bool = False
-    _used: dict[bytes, int] = field(default_factory=dict)
-    _arrivals: fuel.Arrivals = field(default_factory=fuel.Arrivals)
-    _dearest: int = 0
-    _lock: Callable[[], threading.Lock] = field(default_factory=lambda: per_process(threading.Lock))
+    _used: dict[bytes, int] = field(default_factory=dict, init=False)
+    _arrivals: fuel.Arrivals = field(default_factory=fuel.Arrivals, init=False)
+    _dearest: int = field(default=0, init=False)
+    _without_images: "Prepared | None" = field(default=None, init=False)
+    _lock: Callable[[], threading.Lock] = field(
+        default_factory=lambda: per_process(threading.Lock), init=False
+    )
+
+    def for_parties(self, offers: Iterable[Offer]) -> "Prepared":
+        """Return the program without its images if a party would refuse it with them."""
+        if not (self._runtime and isinstance(self.code, Setup) and self.code.images):
+            return self
+        outline = Outline.of_program(self.code, self._limits)
+        if not any(offer.tariff.program_refusal(outline) for offer in offers):
+            return self
+        with self._lock():
+            if self._without_images is None:
+                # A limit that the user chose was for the task, and not for what the images hold.
+                more = 0 if self.is_auto else self._runtime.start_fuel
+                fuel_limit = min(self._limits.fuel + more, spec.MAX_FUEL)
+                self._without_images = replace(
+                    self,
+                    code=replace(self.code, images=()),
+                    _limits=replace(self._limits, fuel=fuel_limit),
+                )
+            return self._without_images
 
     def encode(self, value: object) -> bytes:
         """A task's input, from the value that a caller gave."""
@@ -99,7 +123,7 @@ class Prepared:
             last = traceback.rpartition("\n")[2]
             if missing := _MISSING.match(last):
                 raise user_code.lacking(self.title, missing[1], self._runtime)
-            if _NO_ZONES in last and self._runtime is not SCIENTIFIC:
+            if _NO_ZONES in last and self._runtime is PYTHON_312:
                 raise user_code.lacking(self.title, "tzdata", self._runtime)
             if last.startswith(_UNFIT):
                 raise BondworkError(f"a trial of {self.title} raised {last[:200]}")

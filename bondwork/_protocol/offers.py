@@ -33,6 +33,8 @@ class ProgramTerms:
 
     max_module: Count
     max_shared: Count
+    newest_version: Count = 2
+    """It runs works up to this version of their format."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class Tariff:
 
     def refusal(self, work: Outline, role: Role, fee: int) -> str | None:
         """Why the party would not run `work` for `fee`."""
-        if reason := self._program_refusal(work) or self._bundle_refusal(work):
+        if reason := self.program_refusal(work) or self._bundle_refusal(work):
             return reason
         if work.input_size > self.max_input:
             return f"the input has {work.input_size:,} bytes, and it takes {self.max_input:,}"
@@ -82,12 +84,14 @@ class Tariff:
             return f"its price is {price}, and the task offers {fee}"
         return None
 
-    def _program_refusal(self, work: Outline) -> str | None:
+    def program_refusal(self, work: Outline) -> str | None:
         if work.function is not None and work.function not in self.functions:
             offered = ", ".join(self.functions) or "none"
             return f"it does not run the function {work.function} (it runs: {offered})"
         if self.programs is None:
             return None if work.version == 1 else f"{_TOO_OLD} arguments, files or Python programs"
+        if work.version > self.programs.newest_version:
+            return f"{_TOO_OLD} a program that starts from an image"
         for what, size, most in (
             ("the module has", work.module_size, self.programs.max_module),
             ("the program and its files have", work.shared_size, self.programs.max_shared),

@@ -35,7 +35,7 @@ class Outline(NamedTuple):
         """With an empty input."""
         if isinstance(program, Setup):
             shared = sum(blob.size for blob in spec.blobs_of(program))
-            return cls(limits, None, 2, program.module.size, shared, 0)
+            return cls(limits, None, spec.version_of(program), program.module.size, shared, 0)
         if isinstance(program, str):
             return cls(limits, program, 1, 0, 0, 0)
         return cls(limits, None, 1, len(program), len(program), 0)

@@ -2,9 +2,11 @@
 
 import marshal
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from bondwork._base.errors import BondworkError
+from bondwork._python import images
 from bondwork._python.guest import codec, ending
 from bondwork._python.runtimes import install, launch
 from bondwork._python.runtimes.catalogue import Runtime
@@ -34,12 +36,14 @@ def set_up(
         raise BondworkError("a function gets its input as its argument, so input_as has no use")
     install.install(runtime)
     install.compile_ahead(runtime)
+    imports = images.imports_ahead(code)
+    libraries = images.of_libraries(runtime, imports, env, blobs)
 
     def setup_of(fields: dict[str, Any]) -> Setup:
         # A runtime has read its arguments and variables already, so these go in the file.
         job = {"argv": [code.title, *args], "env": sorted(env.items()), **fields}
         given = {**files, f"{launch.FOLDER}/job": marshal.dumps(job, launch.MARSHAL)}
-        return launch.guest_setup(runtime, given, input_as, blobs)
+        return replace(launch.guest_setup(runtime, given, input_as, blobs), images=libraries)
 
     def check(fields: dict[str, Any]) -> Any:
         run = execute.run(Work(setup_of(fields), b"", runtime.limits), blobs=blobs)
@@ -49,4 +53,5 @@ def set_up(
             raise BondworkError(f"loading {code.title} in the sandbox ended with {reason}")
         return codec.loads(content)
 
-    return setup_of(user_code.checked(code, runtime, check))
+    setup = setup_of(user_code.checked(code, runtime, check))
+    return images.with_code_loaded(setup, imports, runtime, blobs)

@@ -2,7 +2,7 @@
 
 import errno
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 
 from bondwork._base.errors import BondworkError
@@ -11,6 +11,7 @@ from bondwork._work import functions, spec
 from bondwork._work.blobs import BlobFolder
 from bondwork._work.engine import unfit
 from bondwork._work.host import DEFAULT_BOUNDS, CompileBounds, Guard, Host
+from bondwork._work.image import Saved
 from bondwork._work.spec import Code, HostFailure, Limits, MachineFailure, Output, Run, Work
 
 _SHORTAGES = (errno.ENOMEM, errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE)
@@ -26,12 +27,11 @@ def run(
     compiling: Guard = nullcontext,
     blobs: BlobFolder | None = None,
     bounds: CompileBounds = DEFAULT_BOUNDS,
-    keep_memory: bool = False,
 ) -> Run:
     """Run the task as `execute` does, and also report the fuel used and why it failed.
 
     A module that is in no cache is compiled inside `compiling(module)`. Of the bounds, only that
-    of the cache holds in this process. `keep_memory` fills in `Run.memory`.
+    of the cache holds in this process.
     """
     with _as_host_failure(work.program):
         if isinstance(work.program, str):
@@ -40,7 +40,7 @@ def run(
         from bondwork._sandbox import sandbox
 
         host = Host(blobs or BlobFolder.of_user(), bounds, compiling)
-        return sandbox.run(work.program, [work.input], work.limits, host, keep_memory)[0]
+        return sandbox.run(work.program, [work.input], work.limits, host)[0]
 
 
 def run_items(program: Code, limits: Limits, inputs: Sequence[bytes], host: Host) -> list[bytes]:
@@ -51,6 +51,18 @@ def run_items(program: Code, limits: Limits, inputs: Sequence[bytes], host: Host
         from bondwork._sandbox import sandbox
 
         return [each.output.encode() for each in sandbox.run(program, inputs, limits, host)]
+
+
+def save_image(
+    work: Work, blobs: BlobFolder, left_out: range, patches: Mapping[int, bytes]
+) -> Saved:
+    """Run a setup, and make an image of how it changed its memory, with `patches` written there."""
+    with _as_host_failure(work.program):
+        from bondwork._sandbox import sandbox
+
+        return sandbox.on_thread(
+            lambda: sandbox.checked(2).save_image(work, Host(blobs), left_out, patches)
+        )
 
 
 def measure_fuel(work: Work, blobs: BlobFolder | None = None) -> int:

@@ -4,11 +4,12 @@ A result is made only from what is known to be the same everywhere. Whatever els
 propagates as an exception, which `execute` reports as a failure of the host.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
+from contextlib import contextmanager
 from functools import cache
 from queue import SimpleQueue
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import wasmtime
 
@@ -20,10 +21,12 @@ from bondwork._sandbox.wasi.file_calls import FileSystemCalls
 from bondwork._sandbox.wasi.given_files import Contents, require_files
 from bondwork._sandbox.wasm import address_space
 from bondwork._sandbox.wasm.compiler import THREAD_STACK, Compiled, Compiler
+from bondwork._sandbox.wasm.images import Start, Starts
 from bondwork._sandbox.wasm.instance import Guest, standard_trap
-from bondwork._work import engine, spec
+from bondwork._work import engine, image, spec
 from bondwork._work.host import Host
-from bondwork._work.spec import MIB, PAGE, Limits, Output, Run, Setup
+from bondwork._work.image import Saved
+from bondwork._work.spec import MIB, PAGE, Limits, Output, Run, Setup, Work
 
 _EXCEPTION_HEAP = 64 * MIB  # wasmtime's limit on a memory holds for this heap too.
 
@@ -31,16 +34,10 @@ T = TypeVar("T")
 _Job = tuple[Callable[[], Any], Future[Any]]
 
 
-def run(
-    program: bytes | Setup,
-    inputs: Sequence[bytes],
-    limits: Limits,
-    host: Host,
-    keep_memory: bool = False,
-) -> list[Run]:
+def run(program: bytes | Setup, inputs: Sequence[bytes], limits: Limits, host: Host) -> list[Run]:
     """Run a module on each input, from any thread."""
-    version = spec.version_of(program)
-    return on_thread(lambda: checked(version).run(program, inputs, limits, host, keep_memory))
+    version = min(spec.version_of(program), 2)  # Images change nothing of how a module is compiled.
+    return on_thread(lambda: checked(version).run(program, inputs, limits, host))
 
 
 @cache
@@ -78,65 +75,107 @@ def _jobs() -> SimpleQueue[_Job]:
     return jobs
 
 
+class _Ready(NamedTuple):
+    """A program has all of this in common for its inputs."""
+
+    program: bytes | Setup
+    compiled: Compiled
+    limits: Limits
+    most_pages: int
+    start: Start | None
+
+
 class Sandbox:
     """It runs works of one version, one at a time. `settings` replace those of wasmtime."""
 
     def __init__(self, version: int, compact: bool = False, **settings: object) -> None:
         self._compiler = Compiler(version, compact, settings)
+        self._starts = Starts()
 
     def run(
-        self,
-        program: bytes | Setup,
-        inputs: Sequence[bytes],
-        limits: Limits,
-        host: Host,
-        keep_memory: bool = False,
+        self, program: bytes | Setup, inputs: Sequence[bytes], limits: Limits, host: Host
     ) -> list[Run]:
+        with Contents(host.blobs) as contents:
+            try:
+                ready = self._ready(program, limits, host)
+                return [self._run(ready, data, contents) for data in inputs]
+            except Stop as stop:  # The program cannot start, whatever its input.
+                fuel = limits.fuel + 1 if stop.status == spec.OUT_OF_FUEL else 0
+                return [Run(Output(stop.status), fuel, stop.detail)] * len(inputs)
+
+    def save_image(
+        self, work: Work, host: Host, left_out: range, patches: Mapping[int, bytes]
+    ) -> Saved:
+        setup = work.program
+        assert isinstance(setup, Setup)
+        with Contents(host.blobs) as contents:
+            try:
+                ready = self._ready(setup, work.limits, host)
+                with self._guest(ready) as guest, self._guest(ready) as unused:
+                    system = FileSystemCalls(guest, setup, work.input, work.limits, contents)
+                    output = self._to_end(guest, system).output
+                    if not spec.carries_data(output.status):
+                        return Saved(output)
+                    for address, data in patches.items():
+                        guest.write(address, data)
+                    made = image.difference(unused.memory(), guest.memory(), left_out)
+                    return Saved(output, made, system.has_drawn, system.holds_more)
+            except Stop as stop:
+                return Saved(Output(stop.status))
+
+    def _ready(self, program: bytes | Setup, limits: Limits, host: Host) -> _Ready:
         if isinstance(program, Setup):
             require_files(program, host.blobs.folder)
-        with Contents(host.blobs) as contents:
-            compiled = self._compiler.compiled(program, host)
-            if isinstance(compiled, str):
-                return [Run(Output(spec.INVALID_MODULE), detail=compiled)] * len(inputs)
-            if (needed := compiled.least_pages * PAGE) > limits.memory:
-                detail = f"it needs {needed:,} bytes to start"
-                return [Run(Output(spec.OUT_OF_MEMORY), detail=detail)] * len(inputs)
-
-            def system_for(guest: Guest, data: bytes) -> calls.System:
-                if isinstance(program, Setup):
-                    return FileSystemCalls(guest, program, data, limits, contents)
-                return calls.System(guest, data, limits.output)
-
-            return [self._run(compiled, system_for, data, limits, keep_memory) for data in inputs]
-
-    def _run(
-        self,
-        compiled: Compiled,
-        system_for: Callable[[Guest, bytes], calls.System],
-        data: bytes,
-        limits: Limits,
-        keep_memory: bool,
-    ) -> Run:
+        compiled = self._compiler.compiled(program, host)
+        if isinstance(compiled, str):
+            raise Stop(spec.INVALID_MODULE, compiled)
+        if (needed := compiled.least_pages * PAGE) > limits.memory:
+            raise Stop(spec.OUT_OF_MEMORY, f"it needs {needed:,} bytes to start")
         pages = limits.memory // PAGE
         if compiled.most_pages is not None:
             pages = min(pages, compiled.most_pages)
+        ready = _Ready(program, compiled, limits, pages, None)
+        if not isinstance(program, Setup) or not program.images:
+            return ready
+
+        @contextmanager
+        def usual() -> Iterator[memoryview]:
+            with self._guest(ready) as guest:
+                yield guest.memory()
+
+        start = self._starts.of(program, compiled.least_pages, limits, pages, host.blobs, usual)
+        return ready._replace(start=start)
+
+    def _run(self, ready: _Ready, data: bytes, contents: Contents) -> Run:
+        program, limits = ready.program, ready.limits
+        with self._guest(ready) as guest:
+            if isinstance(program, Setup):
+                return self._to_end(guest, FileSystemCalls(guest, program, data, limits, contents))
+            return self._to_end(guest, calls.System(guest, data, limits.output))
+
+    @contextmanager
+    def _guest(self, ready: _Ready) -> Iterator[Guest]:
+        least_pages = ready.start.pages if ready.start else ready.compiled.least_pages
         with wasmtime.Store(self._compiler.engine) as store:
-            store.set_limits(memory_size=max(pages * PAGE, _EXCEPTION_HEAP))
+            store.set_limits(memory_size=max(ready.most_pages * PAGE, _EXCEPTION_HEAP))
             # Setting up is free: what it would cost depends on how this host maps memory.
             store.set_fuel(spec.MAX_FUEL)
-            address_space.require(compiled.least_pages * PAGE + 128 * MIB, "for this module")
+            address_space.require(least_pages * PAGE + 128 * MIB, "for this module")
             try:
-                instance = compiled.module.instantiate(store)
+                instance = ready.compiled.module.instantiate(store)
             except wasmtime.Trap as trap:  # A data or element segment is out of bounds.
-                return Run(Output(spec.TRAP), detail=standard_trap(trap))
-            guest = Guest(store, instance, limits.fuel, pages)
-            system = system_for(guest, data)
-            self._compiler.imports.current = guest, system
-            try:
-                status, detail = guest.run()
-            finally:
-                self._compiler.imports.current = None
-            memory = bytes(guest.memory()) if keep_memory else b""
+                raise Stop(spec.TRAP, standard_trap(trap)) from None
+            guest = Guest(store, instance, ready.limits.fuel, ready.most_pages)
+            if ready.start:
+                guest.start_from(ready.start)
+            yield guest
+
+    def _to_end(self, guest: Guest, system: calls.System) -> Run:
+        self._compiler.imports.current = guest, system
+        try:
+            status, detail = guest.run()
+        finally:
+            self._compiler.imports.current = None
         try:
             if spec.carries_data(status):
                 output = Output(status, bytes(system.stdout), system.output_files())
@@ -144,4 +183,4 @@ class Sandbox:
                 output = Output(status)
         except Stop as stop:
             output, detail = Output(stop.status), stop.detail
-        return Run(output, guest.fuel_used(), detail, bytes(system.stderr), memory)
+        return Run(output, guest.fuel_used(), detail, bytes(system.stderr))

@@ -17,6 +17,8 @@ MAX_MODULE = 256 << 20
 MAX_FILE = 1 << 40  # An operator's own limit is far lower.
 MAX_SETUP = 1 << 20  # Encoded as a program.
 MAX_GIVEN = 50_000  # Files and folders.
+MAX_IMAGES = 4
+MAX_IMAGE = 256 << 20
 
 _BLOB = struct.Struct(">32sQ")
 _WHAT = "the program"
@@ -35,12 +37,18 @@ class Setup:
     files: Mapping[str, Blob | None] = field(default_factory=dict, repr=False)
     input_as: str | None = None  # The path at which the input is, in place of stdin.
     name: str = "program"  # The first argument.
+    images: tuple[Blob, ...] = ()  # The memory starts from these, which makes a work of version 3.
 
     def __post_init__(self) -> None:
         if isinstance(self.args, str):
             raise BondworkError("the arguments must be a list of texts, not one text")
         object.__setattr__(self, "args", tuple(self.args))
         _check_blob("the module", self.module, MAX_MODULE)
+        object.__setattr__(self, "images", tuple(self.images))
+        if len(self.images) > MAX_IMAGES:
+            raise BondworkError(f"a program may have {MAX_IMAGES} images at most")
+        for image in self.images:
+            _check_blob("an image", image, MAX_IMAGE)
         for argument in (self.name, *self.args):
             _check_text("an argument", argument)
         for name, value in self.env.items():
@@ -68,6 +76,7 @@ class Setup:
                 _pack_texts(self.files),
                 pack([_BLOB.pack(*blob) if blob else b"" for blob in self.files.values()]),
                 (self.input_as or "").encode(),
+                *(_BLOB.pack(*image) for image in self.images),
             ]
         )
 
@@ -77,14 +86,15 @@ class Setup:
 
     @cached_property
     def blobs(self) -> tuple[Blob, ...]:
-        return tuple(dict.fromkeys([self.module, *filter(None, self.files.values())]))
+        return tuple(dict.fromkeys([self.module, *filter(None, self.files.values()), *self.images]))
 
     @classmethod
     def decode(cls, data: bytes) -> "Setup":
         if len(data) >= MAX_SETUP:
             raise BondworkError(f"{_WHAT} has more than {MAX_SETUP:,} bytes")
         try:
-            module, arguments, variables, names, blobs, input_as = unpack(data, _WHAT, 6)
+            parts = unpack(data, _WHAT, 6 + MAX_IMAGES)
+            module, arguments, variables, names, blobs, input_as, *images = parts
             name, *args = _unpack_texts(arguments)
             contents = [_unpack_blob(blob) if blob else None for blob in unpack(blobs, _WHAT)]
             setup = cls(
@@ -94,6 +104,7 @@ class Setup:
                 dict(zip(_unpack_texts(names), contents, strict=True)),
                 input_as.decode() or None,
                 name,
+                tuple(map(_unpack_blob, images)),
             )
         except (ValueError, struct.error):
             raise BondworkError(f"{_WHAT} is malformed") from None

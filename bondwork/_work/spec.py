@@ -39,7 +39,8 @@ _WITHOUT_DATA = frozenset(
 )
 _WITH_DATA = re.compile(r"ok|exit-[1-9][0-9]{0,9}")
 
-_WORK_TAGS = {1: b"bondwork work 1\n", 2: b"bondwork work 2\n"}
+NEWEST_VERSION = 3
+_WORK_TAGS = {n: b"bondwork work %d\n" % n for n in range(1, NEWEST_VERSION + 1)}
 _OUTPUT_TAG, _OUTPUT_WITH_FILES_TAG = b"bondwork output 1\n", b"bondwork output 2\n"
 _OUTPUT_HEAD = 64  # More than an encoded output has beside what counts against its limit.
 OK_PREFIX = _OUTPUT_TAG + b"ok\n"  # Before the data of an encoded "ok" output with no files.
@@ -119,7 +120,7 @@ class Work:
     def decode(cls, data: bytes) -> "Work":
         tag, rest = data[: len(_WORK_TAGS[1])], data[len(_WORK_TAGS[1]) :]
         if tag not in _WORK_TAGS.values():
-            raise BondworkError("this is not a Bondwork work of version 1 or 2")
+            raise BondworkError(f"this is not a Bondwork work of version 1 to {NEWEST_VERSION}")
         parts = unpack(rest, "the work", 3)
         if len(parts) != 3 or tag != _WORK_TAGS[version_of(program := decode_program(parts[0]))]:
             raise BondworkError("the work is malformed")
@@ -127,7 +128,9 @@ class Work:
 
 
 def version_of(code: Code) -> int:
-    return 2 if isinstance(code, Setup) else 1
+    if not isinstance(code, Setup):
+        return 1
+    return 3 if code.images else 2
 
 
 def encode_program(code: Code) -> bytes:
@@ -227,7 +230,6 @@ class Run:
     fuel: int = 0
     detail: str = ""  # Why it failed, for a person. It may differ between machines.
     stderr: bytes = b""  # The start of what the program wrote there.
-    memory: bytes = field(default=b"", repr=False)  # As the module left it, if that was asked for.
 
 
 def most_output_bytes(limits: Limits) -> int:

@@ -68,7 +68,7 @@ def test_a_number_needs_no_trial_and_auto_suits_any_program():
 
 
 def test_a_trial_that_shows_the_job_would_fail_refuses_it(monkeypatch):
-    monkeypatch.setitem(vars(PYTHON), "limits", replace(PYTHON.limits, fuel=10**8))
+    monkeypatch.setitem(vars(PYTHON), "limits", replace(PYTHON.limits, fuel=10**9))
     for function, settings, reason in (
         (lambda n: sum(range(10**9)), {}, "out-of-fuel: .* give the fuel as a number"),
         (lambda n: "x" * 99, {"output_size": 50}, "output-too-large"),

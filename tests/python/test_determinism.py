@@ -14,6 +14,7 @@ from bondwork._work.host import CompileBounds, Host
 from bondwork._work.spec import Work
 from tests.python.running import blobs, prepared
 
+OWN_VARIABLES = {"HOME", "TMPDIR", "PYTHONTZPATH"}
 CLIENT = """
 from pathlib import Path
 from bondwork._config.settings import Settings
@@ -67,7 +68,7 @@ def work():
 
 def test_workers_with_other_hash_seeds_locales_and_zones_agree(work, monkeypatch):
     expected = execute(work, blobs())
-    assert value_of(expected.status, expected.data)["host"][0] == {}
+    assert value_of(expected.status, expected.data)["host"][0].keys() == OWN_VARIABLES
     for seed, locale, zone in ("1", "C", "Asia/Tokyo"), ("2", "tr_TR.UTF-8", "America/Lima"):
         for name, value in ("PYTHONHASHSEED", seed), ("LC_ALL", locale), ("TZ", zone):
             monkeypatch.setenv(name, value)

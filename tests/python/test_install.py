@@ -1,4 +1,3 @@
-import hashlib
 import subprocess
 import sys
 import zipfile
@@ -9,7 +8,7 @@ import pytest
 from bondwork import BondworkError
 from bondwork._python.guest.main import JOB
 from bondwork._python.runtimes import fetch, install
-from bondwork._python.runtimes.catalogue import PYTHON, RUNTIMES
+from bondwork._python.runtimes.catalogue import PYTHON, RUNTIMES, Wheel
 from bondwork._work.blobs import Blob, BlobFolder
 from bondwork._work.known import KNOWN_MODULES
 from tests.python.running import prepared
@@ -30,15 +29,12 @@ def index(tmp_path, monkeypatch):
     monkeypatch.setenv("PIP_NO_INDEX", "1")
     monkeypatch.setenv("PIP_FIND_LINKS", str(tmp_path))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    monkeypatch.setattr(install, "build", lambda runtime, original: original.upper())
+    monkeypatch.setattr(install, "build", lambda runtime, read: [read("tiny/module").upper()])
     return replace(
         PYTHON,
-        package="tiny",
-        version="1",
-        wheel_hash=hashlib.sha256(wheel.read_bytes()).hexdigest(),
-        member="tiny/module",
-        member_hash=hashlib.sha256(b"original").hexdigest(),
+        wheel=Wheel("tiny", "1", Blob.of(wheel.read_bytes())),
         module=Blob.of(b"ORIGINAL"),
+        library={},
     )
 
 
@@ -55,9 +51,9 @@ def test_a_runtime_is_fetched_once_and_again_if_it_is_damaged(index, capsys):
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
-        ({"wheel_hash": "00"}, "has the SHA-256 .*: it was not used"),
+        ({"wheel": Wheel("tiny", "1", Blob.of(b""))}, "has the SHA-256 .*: it was not used"),
         ({"module": Blob.of(b"other")}, "came out with the SHA-256"),
-        ({"version": "2"}, "pip could not fetch tiny==2.*No matching distribution"),
+        ({"wheel": Wheel("tiny", "2", Blob.of(b""))}, "not fetch tiny==2.*No matching.*--from"),
     ],
 )
 def test_nothing_is_kept_of_a_runtime_that_is_not_the_pinned_one(index, tmp_path, change, reason):
@@ -90,7 +86,6 @@ def test_prepare_names_the_runtimes_that_there_are():
 def test_prepare_builds_the_pinned_runtime_from_nothing_and_workers_then_compile_nothing(
     tmp_path, monkeypatch
 ):
-    """If this fails after a change to the guest, the message has the hash to pin."""
     (tmp_path / "task.py").write_text("print(hash('a'), id(object()), set('abcdef'))")
 
     def run(*words):

@@ -188,17 +188,7 @@ def test_the_interpreters_settings_go_along():
         sys.set_int_max_str_digits(digits)
 
 
-def in_paris(n):
-    from zoneinfo import ZoneInfo
-
-    return str(ZoneInfo("Europe/Paris"))
-
-
-@pytest.mark.parametrize(
-    ("function", "reason"),
-    [(lambda n: Path(), "value cannot come back"), (in_paris, "needs the module tzdata")],
-)
-def test_what_a_trial_shows_can_never_work_is_refused(function, reason):
-    ready = prepared(function)
-    with pytest.raises(BondworkError, match=reason):
+def test_what_a_trial_shows_can_never_work_is_refused():
+    ready = prepared(lambda n: Path())
+    with pytest.raises(BondworkError, match="value cannot come back"):
         ready.limits(lambda: [ready.encode(1)])

@@ -82,7 +82,7 @@ def test_a_script_may_use_syntax_that_the_client_lacks(project):
     ("source", "reason"),
     [
         ("import helper", "bad.py needs the module requests, which the runtime python lacks"),
-        ("def main():\n    import ssl", "bad.py needs the module ssl,"),
+        ("def main():\n    import ssl", "bad.py needs the module _ssl,"),
         ("from math import cube", "cannot import name 'cube' from 'math'"),
         ("\nprint(", "SyntaxError: '(' was never closed (bad.py, line 2)"),
         ("from . import helper", "has no package around it"),
@@ -114,6 +114,14 @@ def test_a_script_gets_the_modules_in_a_folder_that_it_adds_to_its_path(project,
     assert call("app/main.py") == b"1\n"
 
 
+@pytest.mark.parametrize("link", ["[chain]", "(chain,)", "{1: chain}", "Node(chain)"])
+def test_a_long_chain_of_objects_is_freed(project, link):
+    node = "class Node:\n    def __init__(self, rest): self.rest = rest\n"
+    loop = f"chain = None\nfor _ in range(100_000): chain = {link}\n"
+    project({"chain.py": f"{node}{loop}del chain\nprint('freed')"})
+    assert call("chain.py") == b"freed\n"
+
+
 @pytest.mark.parametrize(
     "work", ["repr(nested)", "json.dumps(nested)", "pickle.dumps(nested)", "Endless().name", "f(1)"]
 )
@@ -121,7 +129,7 @@ def test_recursion_through_c_ends_in_an_exception_before_any_stack_runs_out(proj
     project(
         {
             "deep.py": "import json, pickle, sys\nsys.setrecursionlimit(10**6)\nnested = []\n"
-            "for _ in range(20000):\n    nested = [nested]\n"
+            "for _ in range(200_000):\n    nested = [nested]\n"
             "class Endless:\n    def __getattr__(self, name):\n        return getattr(self, name)\n"
             "def f(n):\n    return sorted([n, n], key=f)\n"
             f"try:\n    {work}\nexcept RecursionError:\n    print('caught')\n"

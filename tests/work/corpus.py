@@ -18,7 +18,7 @@ RECORDED = Path(__file__).with_suffix(".txt")
 
 def calling(draw, names):
     """A module that makes calls with careless arguments, and writes all that it was told."""
-    imports, calls = [], []
+    imports, made = [], []
     for name in sorted(set(names)):
         params, results = (
             " ".join({"i": "i32", "I": "i64"}[letter] for letter in side)
@@ -34,12 +34,12 @@ def calling(draw, names):
             for letter, value in zip(params, values, strict=True)
         ]
         call = f"(call ${name} {' '.join(operands)})"
-        calls.append(f"(i32.store8 (i32.const {400 + index}) {call})" if results else call)
+        made.append(f"(i32.store8 (i32.const {400 + index}) {call})" if results else call)
     words = "".join(rf"\{draw.randrange(40):02x}\00\00\00" for _ in range(80))
     return modules.wat(f"""(module {" ".join(imports)}
       (import "{calls.MODULE}" "fd_write" (func $show (param i32 i32 i32 i32) (result i32)))
       (memory 1) (data (i32.const 0) "{words}") (data (i32.const 9004) "\\00\\02")
-      (func (export "_start") {" ".join(calls)}
+      (func (export "_start") {" ".join(made)}
         (drop (call $show (i32.const 1) (i32.const 9000) (i32.const 1) (i32.const 0)))))""")
 
 

@@ -32,7 +32,7 @@ from bondwork._config.keys import account_from_key
 from bondwork._config.programs import PROGRAM_SETTINGS
 from bondwork._config.settings import SETTINGS, Settings
 from bondwork._programs.fuel import pick_samples
-from bondwork._programs.prepare import prepare
+from bondwork._programs.prepare import Prepared, prepare
 from bondwork._programs.program import Program
 
 _Path = str | PathLike[str]
@@ -112,7 +112,7 @@ class Executor:
         self._require_open()
         if self._wishes.total_budget is not None:
             raise BondworkError("total_budget is split over the inputs of one `map`: use that")
-        prepared = prepare(program, self._settings, self._session.jobs.files)
+        prepared = self._prepare(program)
         data = prepared.encode(input)
         limits = prepared.limits_for_next(data)
         group = Group(prepared.code, limits, [len(data)], lambda: iter([data]), self._budget)
@@ -134,7 +134,7 @@ class Executor:
         self._require_open()
         if isinstance(inputs, str | bytes):
             raise BondworkError("map takes many inputs: give one input to submit")
-        prepared = prepare(program, self._settings, self._session.jobs.files)
+        prepared = self._prepare(program)
         job = secrets.token_hex(6)
         with self._session.jobs.saving(), Spool(self._session.wallet.folder) as spool:
             spool.extend(map(prepared.encode, inputs))
@@ -196,6 +196,10 @@ class Executor:
     def _require_open(self) -> None:
         if self._closed:
             raise BondworkError("the executor is shut down")
+
+    def _prepare(self, program: _Program) -> Prepared:
+        prepared = prepare(program, self._settings, self._session.jobs.files)
+        return prepared.for_parties(self._current_terms().offers)
 
     def _current_terms(self) -> Terms:
         with self._lock:

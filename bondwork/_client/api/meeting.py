@@ -28,6 +28,10 @@ class Terms(NamedTuple):
     quotes: list[Quote]
     """Of those servers of the deal that would take tasks now."""
 
+    @property
+    def offers(self) -> list[Offer]:
+        return [self.quotes[0].auditor, *(quote.server for quote in self.quotes)]
+
 
 class Meeting:
     def __init__(self, wallet: Wallet, escrow: Escrow, peers: Peers, jobs: Jobs) -> None:

@@ -1,31 +1,110 @@
-"""Starts one task: a function on its argument, or a script. Or checks that a task could run."""
+"""Starts one task: a function on its argument, or a script.
+
+A task that starts from images finds its code loaded. The client makes each image with a run that
+is given the file `STEP`, and it checks that the code loads with a run whose job has `imports`.
+"""
 
 import builtins
+import gc
 import marshal
 import os
 import sys
+import time
 from _sitebuiltins import Quitter
-from typing import Any, NoReturn
+from collections.abc import Callable
+from functools import partial
+from importlib.machinery import FileFinder
+from typing import Any
 
-from . import calling, codec, ending, loading
+from . import calling, chance, codec, ending, loading
 
 JOB = ".bondwork/job"
+STEP = ".bondwork/step"
+
+_run: Callable[[], int] | None = None
+_elapsed = 0.0
 
 
-def main() -> NoReturn:
-    _settle()
-    job = marshal.loads(calling.read_all(os.open(f"/{JOB}", os.O_RDONLY)))
-    sys.argv = job["argv"]
-    for name, text in job["env"]:
-        os.environ[name] = text
-    if job["function"] or "imports" in job:
-        sys.stdout = sys.stderr
-    _reseed()
-    loading.install(job)
+def main() -> None:
+    """Run the task and exit, or take one step and return, so that the memory can be saved."""
+    global _elapsed
+    if _elapsed:
+        time.sleep(_elapsed)  # Each run's clock starts anew, and must not seem to go back.
+    else:
+        _settle()
+    if _run or not os.access(f"/{STEP}", os.F_OK):
+        chance.reseed()
+        os._exit((_run or _cold())())
+    step = _read(STEP)
+    if not (_load(step["load"]) if "load" in step else _import(step["imports"], step["env"])):
+        os._exit(1)
+    sys.__stdout__.flush()  # type: ignore[union-attr]
+    gc.collect()
+    gc.freeze()  # A task pays for a copy of each page that it writes to, as a collection would.
+    _elapsed = time.monotonic()
+
+
+def _cold() -> Callable[[], int]:
+    job = _job()
     if "imports" in job:
         os.write(1, ending.pack(ending.VALUE, codec.dumps(loading.check(job))))
         os._exit(0)
-    os._exit(calling.run(lambda: loading.load(job), is_script=not job["function"]))
+    return _runner(job, partial(loading.load, job))
+
+
+def _load(imports: list[tuple[str, list[str]]]) -> bool:
+    """Load the job's code. Say whether every task would have come to the same state."""
+    global _run
+    before, job = chance.states(), _job()
+    loaded = loading.load(job)
+    _run = _runner(job, lambda: loaded)
+    return _import_all(imports) and chance.states() == before
+
+
+def _job() -> dict[str, Any]:
+    job: dict[str, Any] = _read(JOB)
+    sys.argv = job["argv"]
+    os.environ.update(job["env"])
+    if job["function"] or "imports" in job:
+        sys.stdout = sys.stderr
+    loading.install(job)
+    return job
+
+
+def _runner(job: dict[str, Any], loaded: Callable[[], Any]) -> Callable[[], int]:
+    return partial(calling.run, loaded, is_script=not job["function"])
+
+
+def _import(imports: list[tuple[str, list[str]]], env: list[tuple[str, str]]) -> bool:
+    """Import what the runtime has. The user's files are not there yet."""
+    os.environ.update(env)
+    is_done = _import_all(imports)
+    if "numpy" in sys.modules:
+        __import__("numpy.random")  # It draws a seed when it is first used.
+    # No folder's time ever changes here, so Python would trust its listings after files are added.
+    for path, finder in list(sys.path_importer_cache.items()):
+        if finder is None or isinstance(finder, FileFinder):
+            del sys.path_importer_cache[path]
+    return is_done
+
+
+def _import_all(imports: list[tuple[str, list[str]]]) -> bool:
+    """Say whether each import either worked or found nothing to run."""
+    for module, names in imports:
+        try:
+            __import__(module, fromlist=names)
+        except ModuleNotFoundError as error:
+            if not f"{module}.".startswith(f"{error.name}."):
+                return False
+    return True
+
+
+def _read(path: str) -> Any:
+    descriptor = os.open(f"/{path}", os.O_RDONLY)
+    try:
+        return marshal.loads(calling.read_all(descriptor))
+    finally:
+        os.close(descriptor)
 
 
 def _settle() -> None:
@@ -38,9 +117,3 @@ def _settle() -> None:
         stream.reconfigure(encoding="utf-8", errors="surrogateescape")
     for stream in streams[1:]:
         stream.reconfigure(line_buffering=False, write_through=False)  # Each write costs fuel.
-
-
-def _reseed() -> None:
-    """Without this, every task would draw what the snapshot would have drawn next."""
-    if random := sys.modules.get("random"):
-        random.seed(int.from_bytes(os.urandom(32)))

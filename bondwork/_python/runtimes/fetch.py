@@ -3,7 +3,6 @@
 The wheel is only data here. It is never installed, and none of its code runs outside the sandbox.
 """
 
-import hashlib
 import importlib.util
 import os
 import shutil
@@ -13,12 +12,13 @@ import sysconfig
 from pathlib import Path
 
 from bondwork._base.errors import BondworkError
+from bondwork._python.runtimes import sources
 from bondwork._python.runtimes.catalogue import Runtime
 
 
 def download(runtime: Runtime, folder: Path) -> Path:
-    """The wheel, checked, in the empty `folder`."""
-    wanted = f"{runtime.package}=={runtime.version}"
+    """Put the wheel into `folder`, and check it."""
+    wanted = f"{runtime.wheel.package}=={runtime.wheel.version}"
     # With a source archive, pip would run its build script.
     flags = ["--no-deps", "--only-binary=:all:", "--no-input", "--disable-pip-version-check"]
     done = subprocess.run(
@@ -34,13 +34,12 @@ def download(runtime: Runtime, folder: Path) -> Path:
         reason = done.stderr.strip().rpartition("\n")[2].removeprefix("ERROR: ")[:300]
         raise BondworkError(
             f"pip could not fetch {wanted}, which holds the runtime {runtime.name}: {reason}."
-            " Without a network, put its wheel in a folder and name that in PIP_FIND_LINKS"
+            f" Name a copy of its wheel with `bondwork prepare --from`, or in {sources.VARIABLE}"
         )
-    with wheel.open("rb") as file:
-        found = hashlib.file_digest(file, "sha256").hexdigest()
-    if found != runtime.wheel_hash:
+    if (found := sources.blob_at(wheel)) != (pinned := runtime.wheel.file):
         raise BondworkError(
-            f"{wheel.name} has the SHA-256 {found}, not {runtime.wheel_hash}: it was not used"
+            f"{wheel.name} has the SHA-256 {found.hash.hex()}, not {pinned.hash.hex()}:"
+            " it was not used"
         )
     return wheel
 

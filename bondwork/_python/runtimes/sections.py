@@ -26,9 +26,14 @@ def add_start(sections: dict[Section, bytes], instructions: bytes) -> None:
     )
 
 
-def command_from_reactor(original: bytes) -> bytes:
-    """The scientific build exports `run` in place of `_start`, and imports a call of its own."""
+def scientific(original: bytes) -> bytes:
     sections = binary.split(original)
+    make_command(sections)
+    return binary.join(sections)
+
+
+def make_command(sections: dict[Section, bytes]) -> None:
+    """The scientific build exports `run` in place of `_start`, and imports a call of its own."""
     imports = Reader(sections[Section.IMPORT]).vector(
         lambda entry: (entry.sized(), entry.sized(), entry.byte(), entry.number())
     )
@@ -45,4 +50,7 @@ def command_from_reactor(original: bytes) -> bytes:
     run = next(index for name, _, index in exports if name == b"run")
     leave = [name for _, name, _, _ in imports].index(b"proc_exit")
     add_start(sections, b"\x10" + number(run) + b"\x10" + number(leave))  # proc_exit(run())
-    return binary.join(sections)
+
+
+def constant(value: int) -> bytes:
+    return b"\x41" + number(value)

@@ -1,4 +1,4 @@
-"""Builds the module of the runtime `python`: a CPython that has started already.
+"""Builds the module of the runtime `python-3.12`: a CPython that has started already.
 
 Starting CPython and importing its common modules costs hundreds of times what a small task does.
 So it is started once, here, and its memory is saved as the data of a new module, whose `_start`
@@ -16,7 +16,7 @@ from typing import cast
 import wasmtime
 
 from bondwork._base.errors import BondworkError
-from bondwork._python.runtimes.sections import add_start
+from bondwork._python.runtimes.sections import add_start, constant
 from bondwork._sandbox.wasm import binary
 from bondwork._sandbox.wasm.binary import Section, number, sized, vector
 from bondwork._work.spec import MIB, PAGE
@@ -43,17 +43,17 @@ def build(original: bytes) -> bytes:
     # The new stack lies above the saved memory. malloc takes only pages that it adds itself.
     top = len(memory) + _C_STACK
     sections[Section.MEMORY] = vector([b"\0" + number(top // PAGE)])
-    sections[Section.GLOBAL] = vector([binary.I32 + b"\1" + _constant(top) + b"\x0b"])
+    sections[Section.GLOBAL] = vector([binary.I32 + b"\1" + constant(top) + b"\x0b"])
     # One segment, which wasmtime maps for each task instead of copying it.
     first, last = re.search(rb"[^\0]", memory), len(memory.rstrip(b"\0"))
     assert first
-    image = b"\0" + _constant(first.start()) + b"\x0b" + sized(bytes(memory[first.start() : last]))
+    image = b"\0" + constant(first.start()) + b"\x0b" + sized(bytes(memory[first.start() : last]))
     sections[Section.DATA] = vector([image])
 
     call_type = binary.Reader(sections[Section.TYPE]).number()
     signature = b"\x60" + sized(3 * binary.I32) + sized(binary.I32)
     sections[Section.TYPE] = binary.extended(sections[Section.TYPE], [signature])
-    operands = b"".join(map(_constant, (main, no_arguments, 0, call)))
+    operands = b"".join(map(constant, (main, no_arguments, 0, call)))
     # call_indirect; if it gave NULL, `main` raised, which must not pass for success: unreachable.
     add_start(sections, operands + b"\x11" + number(call_type) + b"\0\x45\x04\x40\0\x0b")
     return binary.join(sections)
@@ -63,10 +63,6 @@ def _allow_deeper_c_calls(memory: bytearray) -> None:
     """The thread's state has the Python calls left, their limit, the C calls left, and a zero."""
     (found,) = re.finditer(rb"[\xd0-\xe8]\x03\0\0\xe8\x03\0\0([\xd0-\xf4]\x01\0\0)\0{4}", memory)
     struct.pack_into("<I", memory, found.start(1), _C_CALLS)
-
-
-def _constant(value: int) -> bytes:
-    return b"\x41" + number(value)
 
 
 class _Exit(Exception):

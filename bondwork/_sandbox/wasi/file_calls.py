@@ -74,6 +74,17 @@ class FileSystemCalls(calls.System):
     def output_files(self) -> dict[str, bytes]:
         return changed_files(self._files, self._output_limit - len(self.stdout))
 
+    @property
+    def has_drawn(self) -> bool:
+        return self._draws > 0
+
+    @property
+    def holds_more(self) -> bool:
+        """Say whether the run has read its input, or left files or descriptors unlike the first."""
+        files, opened = self._files, {fd: each.stream for fd, each in self._descriptors.items()}
+        is_as_opened = opened == {0: 0, 1: 1, 2: 2, 3: -1} and self._descriptors[3].is_root
+        return self._position > 0 or files.has_read_input or files.is_used or not is_as_opened
+
     def args_sizes_get(self, count: int, size: int) -> int:
         return self._put_sizes(_texts(self._setup)[0], count, size)
 

@@ -60,9 +60,9 @@ class FileSystem:
         charge: Callable[[int], None],
         now: int,
     ) -> None:
-        self.setup, self.free = setup, quota
+        self.setup, self.free, self._quota = setup, quota, quota
         self.now = self._start = now
-        self.is_changed = False
+        self.is_changed = self.has_read_input = False
         self._input, self._source, self._charge = input, source, charge
         tree, self._next = tree_of(setup)
         self._first_made = self._next
@@ -111,6 +111,11 @@ class FileSystem:
     @cached_property
     def input_blob(self) -> Blob:
         return Blob.of(self._input)
+
+    @property
+    def is_used(self) -> bool:
+        """Say whether anything is left that the run has made or written."""
+        return self.free < self._quota
 
     def make_file(self, place: Place) -> File:
         return self._add(place, File(self._next, self.now))
@@ -183,6 +188,7 @@ class FileSystem:
         if file.blob is None:
             view[:] = memoryview(file.data)[offset : offset + len(view)]
         elif self.setup.input_as and file.blob == self.input_blob:
+            self.has_read_input = True
             view[:] = memoryview(self._input)[offset : offset + len(view)]
         else:
             self._source.read_into(file.blob, offset, view)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from bondwork._work import paths
-from bondwork._work.blobs import Blob, BlobFolder
+from bondwork._work.blobs import Blob, BlobFolder, DamagedBlob
 from bondwork._work.spec import MissingBlob, Setup
 
 EMPTY = Blob.of(b"")  # Every machine has it, with nothing stored.
@@ -108,6 +108,13 @@ def require_files(setup: Setup, folder: Path) -> None:
     with Contents(BlobFolder(folder)) as contents:
         for blob in setup.blobs[1:]:
             contents.read_into(blob, 0, memoryview(bytearray(min(blob.size, 1))))
+
+
+def read(folder: BlobFolder, blob: Blob) -> bytes:
+    try:
+        return b"" if blob == EMPTY else folder.read(blob)
+    except (DamagedBlob, FileNotFoundError):
+        raise MissingBlob(blob) from None
 
 
 def find(folder: BlobFolder, blob: Blob) -> Path:

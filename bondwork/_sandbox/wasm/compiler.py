@@ -22,11 +22,11 @@ from bondwork._sandbox.wasm.binary import InvalidModule
 from bondwork._sandbox.wasm.instance import Imports
 from bondwork._sandbox.wasm.module_cache import ModuleCache
 from bondwork._work import spec
-from bondwork._work.blobs import Blob, DamagedBlob
+from bondwork._work.blobs import Blob
 from bondwork._work.engine import wasmtime_release
 from bondwork._work.host import Host
 from bondwork._work.known import KNOWN_MODULES
-from bondwork._work.spec import MIB, MachineFailure, MissingBlob, Setup
+from bondwork._work.spec import MIB, MachineFailure, Setup
 
 CACHED_MODULES = 8  # In memory.
 WORTH_KEEPING_SECONDS = 0.1
@@ -127,7 +127,7 @@ class Compiler:
         with disk.compiling(key) if blob.size > _SMALL_MODULE else nullcontext():
             if module := self._load(disk.find(key)):  # Another process has just made it.
                 return module
-            code = program if isinstance(program, bytes) else _read(host, blob)
+            code = program if isinstance(program, bytes) else given_files.read(host.blobs, blob)
             address_space.require(32 * MIB + 40 * blob.size, "to compile this module")
             started = clock.processor()
             with host.compiling(blob):
@@ -172,10 +172,3 @@ def new_engine(config: wasmtime.Config) -> wasmtime.Engine:
     if not engine.ptr():  # The binding does not check, and would crash later.
         raise MachineFailure("wasmtime cannot be set up on this machine")
     return engine
-
-
-def _read(host: Host, blob: Blob) -> bytes:
-    try:
-        return b"" if blob == given_files.EMPTY else host.blobs.read(blob)
-    except (DamagedBlob, FileNotFoundError):
-        raise MissingBlob(blob) from None

@@ -16,6 +16,7 @@ from bondwork._sandbox.wasi.calls import Stop
 from bondwork._sandbox.wasi.errors import Refused
 from bondwork._sandbox.wasm import instrument
 from bondwork._sandbox.wasm.address_space import no_memory
+from bondwork._sandbox.wasm.images import Start
 from bondwork._work import spec
 from bondwork._work.spec import HostFailure
 
@@ -70,6 +71,16 @@ class Guest:
         self.fuel = self._tank = fuel + 1
         store.set_fuel(self._tank)
 
+    def start_from(self, start: Start) -> None:
+        """Only the memory changes, so an image cannot reach the counters of fuel and stack."""
+        try:
+            self._memory.grow(self._store, start.pages - self._memory.size(self._store))
+        except wasmtime.WasmtimeError:
+            raise no_memory(self._most_bytes) from None
+        start.map_over(self._base())
+        self.charge(start.fuel)
+        self._store.set_fuel(self.fuel)
+
     def run(self) -> tuple[str, str]:
         """Return the status that the module ends with, and the reason."""
         try:
@@ -107,11 +118,13 @@ class Guest:
 
     def memory(self) -> memoryview:
         """Return all of the memory, which may have grown and moved since the last call."""
-        base = ctypes.cast(self._memory.data_ptr(self._store), ctypes.c_void_p).value or 0
         size = self._memory.data_len(self._store)
         # One array type for all sizes: ctypes would keep a class for each.
-        self._bytes = memoryview(_LARGEST_MEMORY.from_address(base)).cast("B")[:size]
+        self._bytes = memoryview(_LARGEST_MEMORY.from_address(self._base())).cast("B")[:size]
         return self._bytes
+
+    def _base(self) -> int:
+        return ctypes.cast(self._memory.data_ptr(self._store), ctypes.c_void_p).value or 0
 
     def _call_entries(self) -> None:
         try:

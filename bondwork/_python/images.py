@@ -1,0 +1,85 @@
+"""Runs the start of a Python program once, here, and saves it as images that each task starts from.
+
+There are up to three, each made on top of those before it: the guest, the runtime's libraries that
+the code imports, and the code itself. Many programs share the first two, so those are cached, and a
+party gets them once. A step that an image cannot stand for is left to each task.
+"""
+
+import marshal
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from bondwork._python.runtimes import launch
+from bondwork._python.runtimes.catalogue import Runtime
+from bondwork._python.shipping import own_files
+from bondwork._python.shipping.user_code import UserCode
+from bondwork._sandbox import execute
+from bondwork._work.blobs import Blob, BlobFolder
+from bondwork._work.setup import MAX_IMAGE
+from bondwork._work.spec import OK, Output, Setup, Work
+
+Imports = list[tuple[str, tuple[str, ...]]]
+
+_STEP = f"{launch.FOLDER}/step"
+_SETS_VARIABLE = re.compile(rb"environ\[[^\]\n]*\]\s*=(?!=)|environ\.(setdefault|update)|putenv")
+
+
+def of_libraries(
+    runtime: Runtime, imports: Imports, env: Mapping[str, str], blobs: BlobFolder
+) -> tuple[Blob, ...]:
+    """Return the images in which the guest has started and made those imports that it can."""
+    setup = launch.guest_setup(runtime, {}, None, blobs)
+    steps: list[dict[str, Any]] = [{"imports": [("random", ())], "env": []}]
+    if imports:  # A library may read a variable as it is imported.
+        steps.append({"imports": imports, "env": sorted(env.items())})
+    for step in steps:
+        work = _work(setup, step, runtime, blobs)
+        if not (made := launch.remembered(work, lambda work: _image(work, runtime, blobs, True))):
+            break
+        setup = replace(setup, images=(*setup.images, launch.stored(made, blobs)))
+    return setup.images
+
+
+def with_code_loaded(setup: Setup, imports: Imports, runtime: Runtime, blobs: BlobFolder) -> Setup:
+    made = _image(_work(setup, {"load": imports}, runtime, blobs), runtime, blobs, False)
+    return replace(setup, images=(*setup.images, launch.stored(made, blobs))) if made else setup
+
+
+def imports_ahead(code: UserCode) -> Imports:
+    """Return the imports that may be made before the code comes to them.
+
+    A script's own modules are not among them, since their place in it is part of what it does. Nor
+    is any if the code sets a variable, which it may do to configure a library that it then imports.
+    """
+    texts = (code.function, *(source.encode() for _, _, source in code.modules))
+    if any(map(_SETS_VARIABLE.search, texts)):
+        return []
+    found = [*code.imports]
+    for _, _, source in code.modules:
+        found += own_files.imports_in(source)
+    own = [] if code.function else [name for name, _, _ in code.modules]
+    left_out = {"", "__future__", *map(_top, own)}
+    return sorted({(it.module, tuple(it.names)) for it in found if _top(it.module) not in left_out})
+
+
+def _top(module: str) -> str:
+    return module.partition(".")[0]
+
+
+def _work(setup: Setup, step: dict[str, Any], runtime: Runtime, blobs: BlobFolder) -> Work:
+    """The input is not empty, so that it shows if the step reads it."""
+    files = {**setup.files, _STEP: launch.stored(marshal.dumps(step, launch.MARSHAL), blobs)}
+    return Work(replace(setup, files=files), b"\n", runtime.limits)
+
+
+def _image(work: Work, runtime: Runtime, blobs: BlobFolder, may_draw: bool) -> bytes:
+    """Return nothing if the step failed, or did what each task would have to do for itself.
+
+    The guest seeds the libraries' generators again in each task, but knows none of the user's.
+    """
+    saved = execute.save_image(work, blobs, runtime.c_stack, runtime.patches)
+    if saved.output != Output(OK) or saved.holds_more or (saved.has_drawn and not may_draw):
+        return b""
+    return saved.image if len(saved.image) <= MAX_IMAGE else b""
