@@ -44,7 +44,8 @@ def run(args: argparse.Namespace) -> None:
         trial = prepare(program, settings, BlobFolder(Path(scratch))).trial(data)
     output, traceback = trial.output, error_of(trial.output)
     _keep(output.files, args.out)
-    sys.stdout.buffer.write(ending.unpack(output.data)[1] if traceback else output.data)
+    printed = ending.unpack(output.data)[1] if traceback else ending.split(output.data)[0]
+    sys.stdout.buffer.write(printed)
     sys.stdout.flush()
     for line in trial.stderr.decode(errors="replace").splitlines():
         _say(line)

@@ -2,9 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bondwork._base.errors import BondworkError
+
+if TYPE_CHECKING:
+    from bondwork._python.returned import Expected
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +55,9 @@ class Result:
     """Whether nobody checked this output, and its server was caught with a wrong one."""
     _index: int = field(default=0, repr=False, compare=False)
     _ok_exit: tuple[int, ...] = field(default=(), repr=False, compare=False)
+    _sections: bytes = field(default=b"", repr=False)
+    """A Python task's exception and log follow `output` in what its server committed to."""
+    _expected: "Expected | None" = field(default=None, repr=False, compare=False)
 
     @property
     def value(self) -> Any:
@@ -62,9 +68,27 @@ class Result:
         from bondwork._programs.outputs import value_of
 
         try:
-            return value_of(self.status, self.output, self._ok_exit)
+            return value_of(self.status, self.output, self._ok_exit, self._expected)
         except BondworkError as error:
             raise BondworkError(f"input {self._index}: {error}") from None
+
+    @property
+    def exception(self) -> Exception | None:
+        """This is what a Python task raised, with its traceback as the `__cause__`.
+
+        It is a `BondworkError` if the program failed in another way, and None if it succeeded.
+        """
+        from bondwork._programs.outputs import exception_of
+
+        whole = self.output + self._sections
+        return exception_of(self.status, whole, self._ok_exit, self._expected)
+
+    @property
+    def log(self) -> str:
+        """This is what a Python function printed or logged, or what a script wrote to stderr."""
+        from bondwork._programs.outputs import log_of
+
+        return log_of(self._sections)
 
 
 class TaskFailed(BondworkError):

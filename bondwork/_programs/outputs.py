@@ -1,10 +1,13 @@
-"""What an output means to its client: success or failure, a value or a traceback."""
+"""What an output means to its client: success or failure, a value or an exception, and a log."""
 
 from collections.abc import Collection
+from contextlib import suppress
 
 from bondwork._base.errors import BondworkError
 from bondwork._base.text import printable
 from bondwork._python.guest import codec, ending
+from bondwork._python.guest.codec import exceptions
+from bondwork._python.returned import Expected
 from bondwork._work import spec
 from bondwork._work.spec import Output
 
@@ -13,6 +16,10 @@ _ADVICE = {
     spec.OUT_OF_MEMORY: ": raise the limit `memory`",
     spec.OUTPUT_TOO_LARGE: ": raise the limit `output-size`",
 }
+
+
+class RemoteTraceback(Exception):
+    """This is the cause of an exception that a task raised. Its text is the task's traceback."""
 
 
 def succeeded(output: Output, ok_exit: Collection[int] = ()) -> bool:
@@ -30,7 +37,15 @@ def error_of(output: Output) -> str | None:
     return "\n".join(map(printable, content.decode(errors="replace").rstrip().split("\n")))
 
 
-def value_of(status: str, output: bytes, ok_exit: Collection[int] = ()) -> object:
+def log_of(output: bytes) -> str:
+    """Return a Python task's log, with control characters other than tabs and newlines escaped."""
+    text = ending.split(output)[2][: ending.LONGEST_LOG].decode(errors="replace")
+    return "\n".join("\t".join(map(printable, line.split("\t"))) for line in text.split("\n"))
+
+
+def value_of(
+    status: str, output: bytes, ok_exit: Collection[int] = (), expected: Expected | None = None
+) -> object:
     """What a Python function returned, or the bytes that any other program wrote.
 
     A task that failed has no value, so that raises BondworkError, with the traceback if any.
@@ -38,11 +53,41 @@ def value_of(status: str, output: bytes, ok_exit: Collection[int] = ()) -> objec
     if not succeeded(ended := Output(status, output), ok_exit):
         if traceback := error_of(ended):
             raise BondworkError(f"the task raised an exception:\n{traceback}")
-        raise BondworkError(f"the task ended with {status}{_ADVICE.get(status, '')}")
+        raise _stopped(status)
     kind, _, content = ending.unpack(output)
     if kind != ending.VALUE:
-        return output
+        return ending.split(output)[0]
     try:
-        return codec.loads(content)
+        return (expected or Expected()).value(content)
     except codec.Unfit as error:
-        raise BondworkError(f"the task's value is malformed ({printable(str(error))})") from None
+        reason = printable(str(error))
+        raise BondworkError(f"the task's value is malformed or unfit ({reason})") from None
+
+
+def exception_of(
+    status: str, output: bytes, ok_exit: Collection[int] = (), expected: Expected | None = None
+) -> Exception | None:
+    """Return what a task raised, or a BondworkError if it failed in another way, or else None."""
+    if succeeded(ended := Output(status, output), ok_exit):
+        return None
+    if (traceback := error_of(ended)) is None:
+        return _stopped(status)
+    error = None
+    with suppress(codec.Unfit):
+        error = (expected or Expected()).exception(ending.split(output)[1])
+    error = _named_in(traceback) if error is None else error
+    # The class may be frozen, or have a __setattr__ of its own.
+    vars(BaseException)["__cause__"].__set__(error, RemoteTraceback(f"\n{traceback}"))
+    return error
+
+
+def _named_in(traceback: str) -> Exception:
+    """Make what the last line names, for an output that has no section for its exception."""
+    name, _, message = traceback.rpartition("\n")[2].partition(": ")
+    module, _, own = name.rpartition(".")
+    lineage = [f"{module or 'builtins'}:{own}"]
+    return exceptions.build(lineage, [message] if message else [], {}, message, lambda _: None)
+
+
+def _stopped(status: str) -> BondworkError:
+    return BondworkError(f"the task ended with {status}{_ADVICE.get(status, '')}")

@@ -81,7 +81,8 @@ def _python(
         if found.function:
             user_code.check_callable(program.module)
             sent = user_code.of_function(program.module)
-        code = task.set_up(sent, runtime, program.args, program.env, files, program.input_as, blobs)
+        inputs = program.args, program.env, files, program.input_as
+        code = task.set_up(sent, runtime, *inputs, limits.output, blobs)
         return Prepared(code, is_auto, found.title, limits, blobs, runtime, bool(found.function))
 
     short = found._replace(function=sha256(found.function).digest())

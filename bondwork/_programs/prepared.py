@@ -78,7 +78,7 @@ class Prepared:
         """A task's input, from the value that a caller gave."""
         try:
             if self._is_function:
-                return codec.dumps(value, exact=True, arrays=self._runtime is SCIENTIFIC)
+                return codec.dumps(value, scientific=self._runtime is SCIENTIFIC)
             if isinstance(value, bytes | bytearray | memoryview):
                 return bytes(value)
             if isinstance(value, str):

@@ -26,6 +26,7 @@ def set_up(
     env: Mapping[str, str],
     files: Mapping[str, Blob | None],
     input_as: str | None,
+    output_limit: int,
     blobs: BlobFolder,
 ) -> Setup:
     """The task as a program for the sandbox, once a run there has shown that it loads."""
@@ -42,6 +43,7 @@ def set_up(
     def setup_of(fields: dict[str, Any]) -> Setup:
         # A runtime has read its arguments and variables already, so these go in the file.
         job = {"argv": [code.title, *args], "env": sorted(env.items()), **fields}
+        job["output"] = output_limit
         given = {**files, f"{launch.FOLDER}/job": marshal.dumps(job, launch.MARSHAL)}
         return replace(launch.guest_setup(runtime, given, input_as, blobs), images=libraries)
 

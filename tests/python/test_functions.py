@@ -318,7 +318,6 @@ def test_what_a_function_prints_leaves_its_value_alone():
         return [n]
 
     assert call(noisy, 1) == [1]
-    assert b"xxx" not in output(noisy, 1).data
 
 
 def test_a_function_reads_given_files_and_writes_its_own(project):

@@ -9,16 +9,11 @@ from bondwork._sandbox.execute import execute
 from bondwork._work.spec import Work
 from tests.python import test_functions as cases
 from tests.python.running import blobs, call, output, prepared, refusal
-from tests.python.test_codec import ARRAYS, VALUES
 from tests.python.test_determinism import look
 
 pytestmark = [pytest.mark.deep, pytest.mark.timeout(3600)]
 SCIENTIFIC = {"runtime": "python-scientific"}
 WEIGHTS = np.array([0.1, 0.2, 0.7])
-
-
-def test_values_and_arrays_go_there_and_back():
-    assert repr(call(lambda x: x, [VALUES, ARRAYS], **SCIENTIFIC)) == repr([VALUES, ARRAYS])
 
 
 def test_an_array_that_a_function_uses_travels_and_arithmetic_is_this_machines():

@@ -7,6 +7,7 @@ from itertools import repeat
 from bondwork._client.results import Receipt, Result, TaskFailed
 from bondwork._client.store.attempt import Attempt
 from bondwork._protocol import bundles
+from bondwork._python.guest import ending
 from bondwork._work.blobs import BlobFolder
 from bondwork._work.spec import Output
 
@@ -49,14 +50,16 @@ def results(task: Attempt, outputs: Iterator[bytes]) -> Iterator[Outcome]:
     for index, (receipt, encoded) in enumerate(pairs, start=task.position):
         assert receipt is not None
         output = Output.decode(encoded)
+        data = ending.split(output.data)[0]
         yield Result(
-            output=output.data,
+            output=data,
             status=output.status,
             receipt=receipt,
             files=output.files,
             doubtful=doubtful and not receipt.audited,
             _index=index,
             _ok_exit=ok_exit,
+            _sections=output.data[len(data) :],
         )
 
 

@@ -4,34 +4,40 @@ import atexit
 import gc
 import os
 import sys
-import traceback
 from _io import _IOBase
 from collections.abc import Callable
 from types import CodeType, ModuleType
 from typing import Any
 
-from . import codec, ending, sources
+from . import codec, ending, raising, sources
+from .streams import Streams
 
-_LONGEST_TRACEBACK = 1 << 15
 _PIECE = 1 << 16
 
 
-def run(loaded: Callable[[], Any], is_script: bool) -> int:
+def run(loaded: Callable[[], Any], is_script: bool, output_limit: int) -> int:
     """Return the exit code. `loaded` gives the function or the script's code, and may raise."""
-    code, last = 0, b""
+    code, last, raised, streams = 0, b"", b"", Streams()
     try:
         if is_script:
             code = _run_script(loaded())
         else:
             last = ending.pack(ending.VALUE, _call(loaded()))
     except BaseException as error:
-        code, last = 1, ending.pack(ending.ERROR, _describe(error))
+        code, last = 1, ending.pack(ending.ERROR, raising.describe(error))
+        raised = raising.section(error, codec.sent)
     _finish(is_script)
+    extras = b""
+    if raised or streams.log.size:  # These give way to the rest of the output.
+        room = streams.room(output_limit) - len(last)
+        extras = raised if len(raised) <= room else b""
+        extras += streams.log.section(room - len(extras))
     try:
-        while last:
-            last = last[os.write(1, last) :]
+        left = last + extras
+        while left:
+            left = left[os.write(1, left) :]
     except OSError:  # The user's code has closed stdout.
-        return 1
+        return 1 if last else code
     return code
 
 
@@ -43,9 +49,9 @@ def read_all(descriptor: int) -> bytes:
 
 
 def _call(function: Callable[[Any], Any]) -> bytes:
-    value = function(codec.loads(read_all(0)))
+    value = function(codec.loads(read_all(0), codec.sent.by_name.get, trusted=True))
     try:
-        return codec.dumps(value)
+        return codec.dumps(value, codec.sent)
     except codec.Unfit as error:
         raise TypeError(f"the function's value cannot come back: {error}") from None
 
@@ -60,18 +66,6 @@ def _run_script(code: CodeType) -> int:
             raise
         return (stop.code or 0) % 256
     return 0
-
-
-def _describe(error: BaseException) -> bytes:
-    traceback.clear_frames(error.__traceback__)  # After a MemoryError, this makes room.
-    sources.publish()
-    report = traceback.TracebackException.from_exception(error)
-    report.stack[:] = [frame for frame in report.stack if "_bondwork/" not in frame.filename]
-    text = "".join(report.format()).encode(errors="backslashreplace")
-    if len(text) > _LONGEST_TRACEBACK:
-        half = _LONGEST_TRACEBACK // 2
-        text = b"%b\n[...]\n%b" % (text[:half], text[-half:])
-    return text.decode(errors="ignore").encode()
 
 
 def _finish(is_script: bool) -> None:

@@ -1,22 +1,39 @@
-"""How a Python task's output ends: with its value or its traceback, and a line that says which.
+"""Marks the sections at the end of a Python task's output.
 
-The line comes last and holds a length, so nothing that the task printed before can disturb it.
-This is a stored format.
+After what the task printed come its value or its traceback, then its exception, then its log. Any
+may be absent. Each ends in a line with its kind and its length, and they are read from the end, so
+nothing that the task printed can disturb them. This is a stored format. Version 1 had only the
+value or the traceback.
 """
 
-VALUE, ERROR = b"value", b"error"
-_TAG = b"\n#bondwork-python-1 "
-_LONGEST = 64
+VALUE, ERROR, EXCEPTION, LOG = b"value", b"error", b"exception", b"log"
+LONGEST_LOG = LONGEST_EXCEPTION = 1 << 14
+"""With its line, such a section takes at most this many bytes."""
+_TAG, _VERSIONS = b"\n#bondwork-python-", (b"1", b"2")
+_LONGEST_LINE = 64
 
 
 def pack(kind: bytes, content: bytes) -> bytes:
-    return b"%b%b%b %d\n" % (content, _TAG, kind, len(content))
+    return b"%b%b%b %b %d\n" % (content, _TAG, _VERSIONS[-1], kind, len(content))
 
 
 def unpack(output: bytes) -> tuple[bytes | None, bytes, bytes]:
-    """The kind of ending or None, what was printed before it, and its content."""
-    end = output.rfind(_TAG, -_LONGEST)
-    kind, _, size = output[-_LONGEST:].rpartition(_TAG)[2].removesuffix(b"\n").partition(b" ")
-    if end < 0 or kind not in (VALUE, ERROR) or not size.isdigit() or int(size) > end:
-        return None, output, b""
-    return kind, output[: end - int(size)], output[end - int(size) : end]
+    """Return VALUE, ERROR or None, what was printed before that section, and its content."""
+    return _last(split(output)[0], VALUE, ERROR)
+
+
+def split(output: bytes) -> tuple[bytes, bytes, bytes]:
+    """Return the output up to its value or its traceback, then its exception and its log."""
+    _, output, log = _last(output, LOG)
+    _, output, exception = _last(output, EXCEPTION)
+    return output, exception, log
+
+
+def _last(output: bytes, *kinds: bytes) -> tuple[bytes | None, bytes, bytes]:
+    end = output.rfind(_TAG, -_LONGEST_LINE)
+    words = output[end + len(_TAG) :].removesuffix(b"\n").split(b" ") if end >= 0 else []
+    if len(words) == 3 and words[0] in _VERSIONS and words[1] in kinds and words[2].isdigit():
+        start = end - int(words[2])
+        if start >= 0:
+            return words[1], output[:start], output[start:end]
+    return None, output, b""

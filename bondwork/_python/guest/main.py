@@ -72,7 +72,7 @@ def _job() -> dict[str, Any]:
 
 
 def _runner(job: dict[str, Any], loaded: Callable[[], Any]) -> Callable[[], int]:
-    return partial(calling.run, loaded, is_script=not job["function"])
+    return partial(calling.run, loaded, not job["function"], job["output"])
 
 
 def _import(imports: list[tuple[str, list[str]]], env: list[tuple[str, str]]) -> bool:
