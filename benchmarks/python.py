@@ -1,32 +1,41 @@
-"""What Python costs in the sandbox: a task's fixed cost, and the slowdown against this machine.
+"""Measure what Python costs in the sandbox: `python -m benchmarks.python [PART ...]`.
 
-Each figure is a ratio of two things that take turns in this run. It needs `cc`, and with
-`--no-numpy` it does without the scientific runtime, which takes minutes to compile at first.
+Each figure is a ratio of two things in this run, and each part can run alone. The part `c` needs
+`cc`. The parts `scikit-learn` and `numpy` need the scientific runtime, which takes minutes to
+compile at first.
 """
 
+import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
-from statistics import median
-from typing import Any
+from statistics import geometric_mean, median
+from typing import Any, NamedTuple
 
+from benchmarks import _python_workloads as workloads
+from benchmarks._monte_carlo_client import hits
+from benchmarks._processes import parties
 from bondwork._base.text import table
 from bondwork._config.settings import Settings
 from bondwork._programs.outputs import value_of
 from bondwork._programs.prepare import prepare
 from bondwork._programs.program import Module
 from bondwork._runners.opening import open_runner
-from bondwork._sandbox.execute import execute
+from bondwork._sandbox.execute import execute, run
 from bondwork._work.blobs import BlobFolder
 from bondwork._work.spec import MAX_FUEL, MAX_INPUT, Output, Work
+from tools import release
 
-MOST_FIXED_COST = 10
-WORDCOUNT = Path(__file__).parents[1] / "examples/wordcount/wordcount.wasm"
+ITEMS, ITEM_SECONDS = 2000, 0.01
+HERE = Path(__file__).parent
+_CODE = ("this code", "the last release")
+WORDCOUNT = HERE.parent / "examples/wordcount/wordcount.wasm"
 # What the example's two WASI calls become in a native build.
 _NATIVE_CALLS = """
 #include <unistd.h>
@@ -43,40 +52,22 @@ int main(void) { count(); }
 """
 
 
-def trivial(n: int) -> int:
-    return n + 1
+class Figure(NamedTuple):
+    name: str
+    ratio: float
+    most: float
 
 
-def arithmetic(size: int) -> int:
-    total = 0
-    for n in range(size):
-        total = (total * 31 + n) % 1009
-    return total
-
-
-def text(size: int) -> int:
-    counts: dict[str, int] = {}
-    for word in " ".join(str(n * n % 9973) for n in range(size)).split():
-        counts[word] = counts.get(word, 0) + 1
-    return len(sorted(counts))
-
-
-def elementwise(size: int) -> float:
-    import numpy as np
-
-    values = np.linspace(0, 1, 100_000)
-    return round(float(sum(np.sqrt(values * n + 1).sum() for n in range(size))), 1)
-
-
-def product(size: int) -> float:
-    import numpy as np
-
-    matrix = np.linspace(0, 1, 300 * 300).reshape(300, 300)
-    return round(float(sum((matrix @ matrix).mean() for _ in range(size))), 3)
+class _Slowdown(NamedTuple):
+    title: str
+    native_seconds: float
+    start_seconds: float
+    fuel: int
+    ratio: float
 
 
 def in_turns(rounds: int, *calls: Callable[[], object]) -> list[float]:
-    """The median seconds of each call, after one round to warm up."""
+    """Return the median seconds of each call, after one round to warm up."""
     times: list[list[float]] = [[] for _ in calls]
     for _ in range(rounds + 1):
         for call, own in zip(calls, times, strict=True):
@@ -96,9 +87,9 @@ def expect(output: Output, expected: object) -> None:
         raise SystemExit(f"the sandbox gave {found!r}, not {expected!r}")
 
 
-def fixed_cost(blobs: BlobFolder) -> float:
-    """In a worker, as a server runs tasks; and for comparison with no worker in between."""
-    works = work_of(WORDCOUNT, "", blobs), work_of(trivial, 1, blobs)
+def small_task(blobs: BlobFolder) -> list[Figure]:
+    """Time trivial tasks in a worker, as a server runs them, and with no worker in between."""
+    works = work_of(WORDCOUNT, "", blobs), work_of(workloads.trivial, 1, blobs)
     expect(execute(works[1], blobs), 2)
     with open_runner(1, None, blobs) as runner:
 
@@ -110,16 +101,17 @@ def fixed_cost(blobs: BlobFolder) -> float:
             for _ in range(50):
                 execute(work, blobs)
 
-        pairs = [in_turns(9, *(partial(run, work) for work in works)) for run in (in_worker, here)]
+        pairs = [in_turns(9, *(partial(way, work) for work in works)) for way in (in_worker, here)]
     rows = [
-        [where, f"{c * 20:.2f}", f"{python * 20:.2f}", f"{python / c:.1f}"]
-        for where, (c, python) in zip(("in a worker", "in this process"), pairs, strict=True)
+        [where, f"{plain * 20:.2f}", f"{python * 20:.2f}", f"{python / plain:.1f}"]
+        for where, (plain, python) in zip(("in a worker", "in this process"), pairs, strict=True)
     ]
     print(table(["trivial task", "C, ms", "Python, ms", "ratio"], rows, "<>>>"), end="\n\n")
-    return pairs[0][1] / pairs[0][0]
+    return [Figure("a trivial Python task over one in C", pairs[0][1] / pairs[0][0], 10)]
 
 
-def c_slowdown(blobs: BlobFolder, folder: Path) -> list[str]:
+def c(blobs: BlobFolder) -> list[Figure]:
+    folder = blobs.folder
     (folder / "calls.c").write_text(_NATIVE_CALLS)
     program, source = folder / "count", WORDCOUNT.with_suffix(".c")
     flags = ["-O2", "-w", "-D_start=count", "-o", str(program)]
@@ -133,47 +125,142 @@ def c_slowdown(blobs: BlobFolder, folder: Path) -> list[str]:
             return subprocess.run([program], stdin=stdin, capture_output=True, check=True).stdout
 
     works = work_of(WORDCOUNT, data, blobs), work_of(WORDCOUNT, b"", blobs)
-    expect(execute(works[0], blobs), native("full"))
+    first = run(works[0], blobs=blobs)
+    expect(first.output, native("full"))
     natives = partial(native, "full"), partial(native, "empty")
-    return _row("C: counting words", *natives, *(partial(execute, w, blobs) for w in works))
+    inside = (partial(execute, work, blobs) for work in works)
+    _show([_slowdown("counting words in C", first.fuel, *natives, *inside)])
+    return []
 
 
 def python_slowdown(
-    title: str, function: Callable[[int], Any], size: int, runtime: str, blobs: BlobFolder
-) -> list[str]:
+    function: Callable[[int], Any], size: int, runtime: str, blobs: BlobFolder
+) -> _Slowdown:
     works = [work_of(function, n, blobs, runtime) for n in (size, 0)]
-    expect(execute(works[0], blobs), function(size))
+    first = run(works[0], blobs=blobs)
+    expect(first.output, function(size))
     natives = partial(function, size), partial(function, 0)
-    return _row(title, *natives, *(partial(execute, work, blobs) for work in works))
+    inside = (partial(execute, work, blobs) for work in works)
+    return _slowdown(function.__name__, first.fuel, *natives, *inside)
 
 
-def _row(title: str, *calls: Callable[[], object]) -> list[str]:
+def _slowdown(title: str, fuel: int, *calls: Callable[[], object]) -> _Slowdown:
     """The calls are native and in the sandbox, each with its work and with none."""
     native, native_start, inside, start = in_turns(5, *calls)
-    ratio = (inside - start) / (native - native_start)
-    return [title, *(f"{1000 * s:.1f}" for s in (native - native_start, start)), f"{ratio:.1f}"]
+    native -= native_start
+    return _Slowdown(title, native, start, fuel, (inside - start) / native)
+
+
+def _show(found: list[_Slowdown]) -> None:
+    header = ["work", "native, ms", "start in the sandbox, ms", "fuel a native second", "slowdown"]
+    rows = [
+        [title, f"{1000 * native:.1f}", f"{1000 * start:.1f}", f"{fuel / native:.1e}", f"{r:.1f}"]
+        for title, native, start, fuel, r in found
+    ]
+    print(table(header, rows, "<>>>>"), end="\n\n")
+
+
+def speed(blobs: BlobFolder) -> list[Figure]:
+    sizes: dict[Callable[[int], Any], int] = {
+        workloads.arithmetic: 2_000_000,
+        workloads.text: 400_000,
+        workloads.calls: 29,
+        workloads.darts: 500_000,
+        workloads.parsing: 40_000,
+        workloads.events: 60_000,
+    }
+    _show(found := [python_slowdown(*each, "python", blobs) for each in sizes.items()])
+    mean = geometric_mean(each.ratio for each in found)
+    return [Figure("time over native, as a geometric mean", mean, 3)]
+
+
+def numpy(blobs: BlobFolder) -> list[Figure]:
+    sizes = {workloads.elementwise: 500, workloads.product: 20}
+    _show([python_slowdown(*each, "python-scientific", blobs) for each in sizes.items()])
+    return []
+
+
+def monte_carlo(blobs: BlobFolder) -> list[Figure]:
+    """The time runs from `map` to the last result, with the trials and the bundle's audit.
+
+    The pool does the job before and after, and its better time counts.
+    """
+    (seconds,) = in_turns(5, partial(hits, 100_000, 0))
+    darts = int(100_000 * ITEM_SECONDS / seconds)
+
+    def in_a_pool() -> tuple[float, int]:
+        with ProcessPoolExecutor(cores := len(os.sched_getaffinity(0))) as pool:
+            list(pool.map(abs, range(cores)))
+            start = time.perf_counter()
+            total = sum(pool.map(partial(hits, darts), range(ITEMS), chunksize=10))
+            return time.perf_counter() - start, total
+
+    before = in_a_pool()
+    with parties() as running:
+        running.open()
+        found = running.client(HERE / "_monte_carlo_client.py", ITEMS, darts)
+    pool, total = min(before, in_a_pool())
+    if found["hits"] != total:
+        raise SystemExit(f"the job counted {found['hits']} hits, not {total}")
+    print(f"{ITEMS:,} items take {found['seconds']:.1f} s, and {pool:.1f} s in a pool.\n")
+    return [Figure("Monte Carlo items of 10 ms over a pool", found["seconds"] / pool, 4)]
+
+
+def scikit_learn(blobs: BlobFolder) -> list[Figure]:
+    costs = [json.loads(_python(HERE / "_scikit_learn_task.py", env=env)) for env in _versions()]
+    rows = [[name, f"{1000 * s:.1f}", f"{f:,}"] for name, (s, f) in zip(_CODE, costs, strict=True)]
+    print(table(["a trivial scikit-learn task", "ms", "fuel"], rows, "<>>"), end="\n\n")
+    return [
+        Figure(f"scikit-learn's fixed {name} over the last release's", new / old, 0.1)
+        for name, new, old in zip(("time", "fuel"), *costs, strict=True)
+    ]
+
+
+def first_result(blobs: BlobFolder) -> list[Figure]:
+    """Each version fetches, builds and compiles its default runtime, and then runs a script."""
+    seconds = []
+    for name, env in zip(_CODE, _versions(), strict=True):
+        with tempfile.TemporaryDirectory() as scratch:
+            (script := Path(scratch, "task.py")).write_text("print(6 * 7)")
+            env |= {"XDG_CACHE_HOME": scratch, "PIP_NO_CACHE_DIR": "1"}
+            start = time.perf_counter()
+            if (printed := _python("-m", "bondwork", "trial", script, script, env=env)) != "42\n":
+                raise SystemExit(f"the script printed {printed!r}")
+            seconds.append(time.perf_counter() - start)
+        print(f"With {name}, a first result takes {seconds[-1]:.1f} s.")
+    return [Figure("a first result over the last release's", seconds[0] / seconds[1], 2)]
+
+
+def _versions() -> list[dict[str, str]]:
+    return [dict(os.environ), release.LAST.environment()]
+
+
+def _python(*words: str | Path, env: dict[str, str]) -> str:
+    done = subprocess.run([*release.PYTHON, *words], env=env, capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(done.stderr)
+    return done.stdout
+
+
+PARTS = {
+    part.__name__.replace("_", "-"): part
+    for part in (speed, monte_carlo, scikit_learn, first_result, small_task, c, numpy)
+}
 
 
 def main() -> None:
     if os.environ.get("OPENBLAS_NUM_THREADS") != "1":  # A task has one core.
         os.execve(sys.executable, sys.orig_argv, {**os.environ, "OPENBLAS_NUM_THREADS": "1"})
-    cases: list[tuple[str, Callable[[int], Any], int, str]] = [
-        ("Python: arithmetic", arithmetic, 10**6, "python"),
-        ("Python: text and dictionaries", text, 300_000, "python"),
-    ]
-    if "--no-numpy" not in sys.argv:
-        cases += [
-            ("Python: arithmetic, scientific runtime", arithmetic, 10**6, "python-scientific"),
-            ("numpy: elementwise", elementwise, 500, "python-scientific"),
-            ("numpy: matrix product", product, 20, "python-scientific"),
-        ]
+    if unknown := set(sys.argv[1:]) - PARTS.keys():
+        raise SystemExit(f"there is no part {min(unknown)}: choose among {', '.join(PARTS)}")
     with tempfile.TemporaryDirectory() as scratch:
-        blobs = BlobFolder(Path(scratch, "blobs"))
-        ratio = fixed_cost(blobs)
-        rows = [c_slowdown(blobs, Path(scratch)), *(python_slowdown(*c, blobs) for c in cases)]
-    print(table(["work", "native, ms", "start in the sandbox, ms", "slowdown"], rows, "<>>>"))
-    if ratio > MOST_FIXED_COST:
-        raise SystemExit(f"a Python task costs more than {MOST_FIXED_COST} trivial C tasks")
+        blobs = BlobFolder(Path(scratch))
+        figures = [figure for name in sys.argv[1:] or PARTS for figure in PARTS[name](blobs)]
+    rows = [(name, f"{ratio:.3f}", most) for name, ratio, most in figures]
+    if rows:
+        print(table(("", "measured", "at most"), rows, "<>>"))
+    if missed := [name for name, ratio, most in figures if ratio > most]:
+        raise SystemExit(f"missed: {'; '.join(missed)}")
 
 
 if __name__ == "__main__":
