@@ -3,13 +3,18 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
+from bondwork._config.settings import Settings
 from bondwork._programs.outputs import value_of
+from bondwork._programs.prepare import prepare
+from bondwork._python.runtimes import launch
 from bondwork._runners.opening import open_runner
 from bondwork._sandbox import sandbox
 from bondwork._sandbox.execute import execute
+from bondwork._work.blobs import BlobFolder
 from bondwork._work.host import CompileBounds, Host
 from bondwork._work.spec import Work
 from tests.python.running import blobs, prepared
@@ -99,3 +104,10 @@ def test_a_runtime_compiled_afresh_without_optimisation_agrees_on_output_and_fue
         Host(blobs(), CompileBounds(cache=0)),
     )
     assert usual.output.status == "ok" and (plain.output, plain.fuel) == (usual.output, usual.fuel)
+
+
+def test_images_that_are_made_afresh_are_those_that_were_cached(project, monkeypatch):
+    cached = prepared(look).code
+    monkeypatch.setattr(launch, "remembered", lambda work, make: make(work))
+    fresh = prepare(look, Settings.only(), BlobFolder(Path("other"))).code
+    assert fresh == cached and len(fresh.images) == 3

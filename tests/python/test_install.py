@@ -1,14 +1,17 @@
 import subprocess
 import sys
+import threading
 import zipfile
 from dataclasses import replace
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
 from bondwork import BondworkError
 from bondwork._python.guest.main import JOB
-from bondwork._python.runtimes import fetch, install
-from bondwork._python.runtimes.catalogue import PYTHON, RUNTIMES, Wheel
+from bondwork._python.runtimes import fetch, install, sources
+from bondwork._python.runtimes.catalogue import PYTHON, PYTHON_312, RUNTIMES, Wheel
 from bondwork._work.blobs import Blob, BlobFolder
 from bondwork._work.known import KNOWN_MODULES
 from tests.python.running import prepared
@@ -62,6 +65,59 @@ def test_nothing_is_kept_of_a_runtime_that_is_not_the_pinned_one(index, tmp_path
     assert [path.name for path in (tmp_path / "cache/bondwork").iterdir()] == ["python.lock"]
 
 
+@pytest.fixture
+def served(tmp_path):
+    """The test's folder is served on loopback at this URL."""
+    handler = partial(SimpleHTTPRequestHandler, directory=tmp_path)
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        yield f"http://user:secret@127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+@pytest.fixture
+def elsewhere(index, project, tmp_path, monkeypatch):
+    """The index has lost the wheel, and other places have it or what is built from it."""
+    wheel = (tmp_path / "tiny-1-py3-none-any.whl").read_bytes()
+    project({"mirror/any name": wheel, "copy/blobs/x": "ORIGINAL", "forged": "ORIGINAl"})
+    project({"cut": wheel[:-1], "long": wheel + b"?", "empty/other": "?"})
+    return replace(index, wheel=index.wheel._replace(version="2"))
+
+
+@pytest.mark.parametrize("source", ["mirror/any name", "mirror", "copy", "{}/mirror/any%20name"])
+def test_a_runtime_is_taken_from_another_source_by_its_hash(elsewhere, served, source):
+    install.install(elsewhere, source=source.format(served))
+    assert BlobFolder.of_user().read(elsewhere.module) == b"ORIGINAL"
+
+
+@pytest.mark.parametrize(
+    ("source", "reason"),
+    [
+        ("forged", "forged has another SHA-256"),
+        ("cut", r"cut has \d+ bytes"),
+        ("absent", "cannot read absent: No such file"),
+        ("empty", "empty does not hold all of its files"),
+        ("{}/absent?key=secret", "absent answered with the status 404"),
+        ("{}/long", "long is larger than any of its files"),
+        ("{}/forged", "forged has another SHA-256"),
+    ],
+)
+def test_a_source_that_lacks_the_runtime_is_named(elsewhere, served, source, reason):
+    with pytest.raises(BondworkError, match=f"{reason}.* the wheel of tiny 2") as refused:
+        install.install(elsewhere, source=source.format(served))
+    assert "secret" not in str(refused.value) and not BlobFolder.of_user().find(elsewhere.module)
+
+
+def test_the_environments_source_comes_before_pip(index, elsewhere, monkeypatch, capsys, caplog):
+    monkeypatch.setenv(sources.VARIABLE, "mirror")
+    install.install(elsewhere)
+    BlobFolder.of_user().remove(index.module.hash)
+    monkeypatch.setenv(sources.VARIABLE, "forged")
+    install.install(index)
+    assert f"{sources.VARIABLE} is passed over" in capsys.readouterr().err + caplog.text
+    assert BlobFolder.of_user().read(index.module) == b"ORIGINAL"
+
+
 @pytest.mark.slow
 def test_an_environment_without_pip_can_fetch(index, tmp_path, monkeypatch):
     monkeypatch.setattr(fetch.importlib.util, "find_spec", lambda name: None)
@@ -100,3 +156,10 @@ def test_prepare_builds_the_pinned_runtime_from_nothing_and_workers_then_compile
     assert steps == ["Fetching", "Building", "Compiling"]
     cold = run("trial", "task.py", ROOT / "LICENSE")
     assert (cold.stdout, cold.stderr) == (warm.stdout, warm.stderr.splitlines(True)[-1])
+
+
+@pytest.mark.slow
+def test_the_module_that_stored_jobs_name_can_be_built_again(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    install.install(PYTHON_312)
+    assert Blob.of(BlobFolder.of_user().read(PYTHON_312.module)).hash.hex().startswith("b01c2489db")

@@ -10,6 +10,7 @@ from bondwork._work.spec import Work
 from tests.python import test_functions as cases
 from tests.python.running import blobs, call, output, prepared, refusal
 from tests.python.test_determinism import look
+from tests.python.test_images import values
 
 pytestmark = [pytest.mark.deep, pytest.mark.timeout(3600)]
 SCIENTIFIC = {"runtime": "python-scientific"}
@@ -58,3 +59,20 @@ def test_workers_with_other_hash_seeds_and_locales_agree(monkeypatch):
         monkeypatch.setenv("LC_ALL", locale)
         with open_runner(1, None, blobs()) as runner:
             assert runner.submit(work).result() == expected
+
+
+def test_packages_are_imported_once_and_each_task_draws_its_own_numbers():
+    def draw(n):
+        from sklearn.linear_model import LogisticRegression
+        from sympy.core.random import random
+
+        return (
+            LogisticRegression(C=n).C,
+            np.random.rand(),
+            np.random.default_rng().random(),
+            random(),
+        )
+
+    ready = prepared(draw, fuel=10**9, **SCIENTIFIC)  # The imports take over ten times as much.
+    one, other, again = values(ready, 1, 2, 1)
+    assert one == again and all(mine != theirs for mine, theirs in zip(one, other, strict=True))
