@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from bondwork._python.guest.main import STEP, STEP_DONE
 from bondwork._python.runtimes import launch
 from bondwork._python.runtimes.catalogue import Runtime
 from bondwork._python.shipping import own_files
@@ -22,7 +23,6 @@ from bondwork._work.spec import OK, Output, Setup, Work
 
 Imports = list[tuple[str, tuple[str, ...]]]
 
-_STEP = f"{launch.FOLDER}/step"
 _SETS_VARIABLE = re.compile(rb"environ\[[^\]\n]*\]\s*=(?!=)|environ\.(setdefault|update)|putenv")
 
 
@@ -70,7 +70,7 @@ def _top(module: str) -> str:
 
 def _work(setup: Setup, step: dict[str, Any], runtime: Runtime, blobs: BlobFolder) -> Work:
     """The input is not empty, so that it shows if the step reads it."""
-    files = {**setup.files, _STEP: launch.stored(marshal.dumps(step, launch.MARSHAL), blobs)}
+    files = {**setup.files, STEP: launch.stored(marshal.dumps(step, launch.MARSHAL), blobs)}
     return Work(replace(setup, files=files), b"\n", runtime.limits)
 
 
@@ -80,6 +80,6 @@ def _image(work: Work, runtime: Runtime, blobs: BlobFolder, may_draw: bool) -> b
     The guest seeds the libraries' generators again in each task, but knows none of the user's.
     """
     saved = execute.save_image(work, blobs, runtime.c_stack, runtime.patches)
-    if saved.output != Output(OK) or saved.holds_more or (saved.has_drawn and not may_draw):
-        return b""
-    return saved.image if len(saved.image) <= MAX_IMAGE else b""
+    is_whole = saved.output == Output(OK, STEP_DONE) and not saved.holds_more
+    is_shared = may_draw or not saved.has_drawn
+    return saved.image if is_whole and is_shared and len(saved.image) <= MAX_IMAGE else b""

@@ -8,6 +8,7 @@ from typing import Any
 from bondwork._base.errors import BondworkError
 from bondwork._python import images
 from bondwork._python.guest import codec, ending
+from bondwork._python.guest.main import JOB
 from bondwork._python.runtimes import install, launch
 from bondwork._python.runtimes.catalogue import Runtime
 from bondwork._python.shipping import user_code
@@ -44,7 +45,7 @@ def set_up(
         # A runtime has read its arguments and variables already, so these go in the file.
         job = {"argv": [code.title, *args], "env": sorted(env.items()), **fields}
         job["output"] = output_limit
-        given = {**files, f"{launch.FOLDER}/job": marshal.dumps(job, launch.MARSHAL)}
+        given = {**files, JOB: marshal.dumps(job, launch.MARSHAL)}
         return replace(launch.guest_setup(runtime, given, input_as, blobs), images=libraries)
 
     def check(fields: dict[str, Any]) -> Any:

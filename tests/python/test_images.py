@@ -89,6 +89,20 @@ def test_a_module_keeps_its_files_and_its_clock(project, source):
     assert call(Program(from_module, files={"data": b"kept"}), 1) == "kept"
 
 
+@pytest.mark.parametrize("source", ["1 / 0", "raise SystemExit", "import os; os._exit(0)"])
+def test_a_module_that_ends_its_import_spoils_no_task_that_does_without_it(project, source):
+    def seldom(n):
+        if n:
+            try:  # noqa: SIM105 (this form marks the import as optional)
+                import table  # noqa: F401
+            except ImportError:
+                pass
+        return "fine"
+
+    project({"table.py": source})
+    assert call(seldom, 0) == "fine"
+
+
 @pytest.mark.parametrize(
     ("source", "start"),
     [

@@ -9,12 +9,10 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from bondwork import BondworkError
-from bondwork._python.guest.main import JOB
 from bondwork._python.runtimes import fetch, install, sources
 from bondwork._python.runtimes.catalogue import PYTHON, PYTHON_312, RUNTIMES, Wheel
 from bondwork._work.blobs import Blob, BlobFolder
 from bondwork._work.known import KNOWN_MODULES
-from tests.python.running import prepared
 from tests.support.commands import ROOT, bondwork
 
 
@@ -128,10 +126,6 @@ def test_an_environment_without_pip_can_fetch(index, tmp_path, monkeypatch):
 
 def test_workers_know_the_runtimes():
     assert {runtime.module.hash for runtime in RUNTIMES.values()} == KNOWN_MODULES
-
-
-def test_the_guest_finds_its_task_where_the_client_puts_it():
-    assert JOB in prepared(abs).code.files
 
 
 def test_prepare_names_the_runtimes_that_there_are():

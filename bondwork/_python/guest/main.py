@@ -12,6 +12,7 @@ import sys
 import time
 from _sitebuiltins import Quitter
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from importlib.machinery import FileFinder
 from typing import Any
@@ -20,6 +21,8 @@ from . import calling, chance, codec, ending, loading
 
 JOB = ".bondwork/job"
 STEP = ".bondwork/step"
+STEP_DONE = b"done"
+"""A step writes this last, so that an exit by the user's code cannot pass for its end."""
 
 _run: Callable[[], int] | None = None
 _elapsed = 0.0
@@ -36,12 +39,15 @@ def main() -> None:
         chance.reseed()
         os._exit((_run or _cold())())
     step = _read(STEP)
-    if not (_load(step["load"]) if "load" in step else _import(step["imports"], step["env"])):
+    if "load" not in step:
+        _import(step["imports"], step["env"])
+    elif not _load(step["load"]):
         os._exit(1)
     sys.__stdout__.flush()  # type: ignore[union-attr]
     gc.collect()
     gc.freeze()  # A task pays for a copy of each page that it writes to, as a collection would.
     _elapsed = time.monotonic()
+    os.write(1, STEP_DONE)
 
 
 def _cold() -> Callable[[], int]:
@@ -58,7 +64,8 @@ def _load(imports: list[tuple[str, list[str]]]) -> bool:
     before, job = chance.states(), _job()
     loaded = loading.load(job)
     _run = _runner(job, lambda: loaded)
-    return _import_all(imports) and chance.states() == before
+    _import_all(imports)
+    return chance.states() == before
 
 
 def _job() -> dict[str, Any]:
@@ -75,28 +82,22 @@ def _runner(job: dict[str, Any], loaded: Callable[[], Any]) -> Callable[[], int]
     return partial(calling.run, loaded, not job["function"], job["output"])
 
 
-def _import(imports: list[tuple[str, list[str]]], env: list[tuple[str, str]]) -> bool:
+def _import(imports: list[tuple[str, list[str]]], env: list[tuple[str, str]]) -> None:
     """Import what the runtime has. The user's files are not there yet."""
     os.environ.update(env)
-    is_done = _import_all(imports)
+    _import_all(imports)
     if "numpy" in sys.modules:
         __import__("numpy.random")  # It draws a seed when it is first used.
     # No folder's time ever changes here, so Python would trust its listings after files are added.
     for path, finder in list(sys.path_importer_cache.items()):
         if finder is None or isinstance(finder, FileFinder):
             del sys.path_importer_cache[path]
-    return is_done
 
 
-def _import_all(imports: list[tuple[str, list[str]]]) -> bool:
-    """Say whether each import either worked or found nothing to run."""
+def _import_all(imports: list[tuple[str, list[str]]]) -> None:
     for module, names in imports:
-        try:
+        with suppress(ImportError):  # The code meets this error itself if it comes to the import.
             __import__(module, fromlist=names)
-        except ModuleNotFoundError as error:
-            if not f"{module}.".startswith(f"{error.name}."):
-                return False
-    return True
 
 
 def _read(path: str) -> Any:

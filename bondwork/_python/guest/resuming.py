@@ -19,7 +19,11 @@ def through_reactor(main: Callable[[], None]) -> None:
 
         @staticmethod
         def run(*_: object) -> int:
-            main()
+            try:
+                main()
+            except BaseException:  # Shutting down would free this module, and so report success.
+                sys.__excepthook__(*sys.exc_info())
+                os._exit(1)
             sys.modules["_reactor"] = Reactor("_reactor")
             return 0
 
