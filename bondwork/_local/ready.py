@@ -1,4 +1,4 @@
-"""A market that is ready to use: a chain, an escrow, a funded client, servers and an auditor."""
+"""Start a whole market: a chain, an escrow, a funded client, servers and an auditor."""
 
 import atexit
 import os
@@ -9,6 +9,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
+from bondwork._auditor.auditor import open_auditor
 from bondwork._base import clock, forks
 from bondwork._base.errors import BondworkError
 from bondwork._base.listen import listening
@@ -16,7 +17,6 @@ from bondwork._chain.pace import LOCAL_PACE
 from bondwork._chain.wallet import Wallet
 from bondwork._client.api.executor import Executor
 from bondwork._config.settings import Settings
-from bondwork._daemon.build import open_auditor, open_server
 from bondwork._dashboard.feed import Feed
 from bondwork._dashboard.routes import application
 from bondwork._local.cheat import CheatingRunner
@@ -26,6 +26,7 @@ from bondwork._local.hosted import repeating
 from bondwork._local.keystores import save_keystore
 from bondwork._local.market import Market
 from bondwork._local.node import KINDS, local_node
+from bondwork._server.server import open_server
 
 MAX_SERVERS = 16
 CLIENT_BALANCE, SERVER_FUND = 10_000 * ETHER, 100 * ETHER
@@ -36,12 +37,12 @@ OVERRIDING = tuple(
         *("PRIVATE_KEY", "KEYSTORE", "PASSWORD_FILE"),
     )
 )
-"""The variables that would lead a client away from a market's file of settings."""
+"""These variables would lead a client away from a market's file of settings."""
 _DASHBOARD_POLL = 5 * LOCAL_PACE.poll
 
 
 class Parties:
-    """Starts everything, to last until `stack` closes. Keys and state go into `folder`."""
+    """It starts everything, to last until `stack` closes. Keys and state go into `folder`."""
 
     def __init__(self, stack: ExitStack, folder: Path, servers: int, cheat: float, node: str):
         self._folder = folder
@@ -69,7 +70,7 @@ class Parties:
         self.dashboard = stack.enter_context(listening(application(feed, "127.0.0.1")))
 
     def settings(self, beside: Path) -> str:
-        """A client's, for a TOML file in the folder `beside`."""
+        """Write a client's settings, for a TOML file in the folder `beside`."""
         servers = [f"{server.address}@{server.url}" for server in self.servers]
         folder = self._folder.relative_to(beside)
         return toml_of(
@@ -91,28 +92,28 @@ class Parties:
 
 
 class LocalMarket:
-    """What `bondwork.local()` has started. It lasts until `close`, or the end of its `with`."""
+    """`bondwork.local()` has started this. It lasts until `close`, or the end of its `with`."""
 
     def __init__(self, parties: Parties, config: Path, stack: ExitStack) -> None:
         self.rpc: str = parties.market.node.url
-        """The node's URL."""
+        """This is the node's URL."""
         self.escrow: str = parties.market.escrow.address
-        """The escrow's address."""
+        """This is the escrow's address."""
         self.client: str = parties.client
-        """The client's address."""
+        """This is the client's address."""
         self.servers: list[str] = [server.url for server in parties.servers]
-        """The servers' URLs."""
+        """These are the servers' URLs."""
         self.auditor: str = parties.auditor.url
-        """The auditor's URL."""
+        """This is the auditor's URL."""
         self.dashboard: str = parties.dashboard
-        """The dashboard's URL."""
+        """This is the dashboard's URL."""
         self.config: Path = config
-        """The client's settings, as a file for `--config`."""
+        """This file for `--config` has the client's settings."""
         self._stack: ExitStack | None = stack
         atexit.register(self.close)
 
     def executor(self, **settings: Any) -> Executor:
-        """A client of this market. `settings` are arguments of `bondwork.Executor`."""
+        """Open a client of this market. `settings` are arguments of `bondwork.Executor`."""
         if self._stack is None:
             raise BondworkError("the local market is closed")
         return self._stack.enter_context(Executor(**{"config": self.config, **settings}))
