@@ -93,7 +93,8 @@ def _start(session: Session, settings: Settings, job: Job, buy_all: bool) -> lis
             f"Job {job.id} partly failed before: keeping {counted(kept, 'output')}, and buying"
             " only what is missing. --buy-all buys all of it again"
         )
-    deal, quotes = session.meeting.terms(settings)
+    deal, quotes = terms = session.meeting.terms(settings)
+    job.fit(terms.offers)
     groups = job.groups(regroup=settings.bundle is not None)
     plan = plan_job(groups, quotes, Wishes.of(settings))
     require_parties_gas(deal, plan, quotes)

@@ -27,6 +27,10 @@ class Terms(NamedTuple):
     quotes: list[Quote]
     """Only the servers that would take tasks now have one."""
 
+    @property
+    def offers(self) -> list[Offer]:
+        return [self.quotes[0].auditor, *(quote.server for quote in self.quotes)]
+
 
 class Meeting:
     def __init__(self, wallet: Wallet, escrow: Escrow, peers: Peers, jobs: Jobs) -> None:

@@ -1,55 +1,114 @@
-"""Runs one task: a function on its argument, or a script. Or checks that a task could run."""
+"""Starts one task: a function on its argument, or a script.
 
-import atexit
+A task that starts from images finds its code loaded. The client makes each image with a run that
+is given the file `STEP`, and it checks that the code loads with a run whose job has `imports`.
+"""
+
 import builtins
 import gc
 import marshal
 import os
 import sys
-import traceback
-from _io import _IOBase
+import time
 from _sitebuiltins import Quitter
-from types import ModuleType
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from importlib.machinery import FileFinder
 from typing import Any
 
-from . import codec, ending, rebuild, sources
+from . import calling, chance, codec, ending, loading
 
-TASK = ".bondwork/task"
-_LONGEST_TRACEBACK = 1 << 15
-_PIECE = 1 << 16
+JOB = ".bondwork/job"
+STEP = ".bondwork/step"
+STEP_DONE = b"done"
+"""A step writes this last, so that an exit by the user's code cannot pass for its end."""
+
+_run: Callable[[], int] | None = None
+_elapsed = 0.0
 
 
 def main() -> None:
-    """It returns only on success, which is quicker than exiting."""
-    task = marshal.loads(_read_all(os.open(f"/{TASK}", os.O_RDONLY)))
-    sys.argv = task["argv"]
-    for name, text in task["env"]:
-        os.environ[name] = text
-    reseed()
-    sources.compiled.update(task["compiled"])
-    if task["modules"]:
-        sources.install(task["modules"])
-    code, last = 0, b""
-    try:
-        if "imports" in task:
-            last = ending.pack(ending.VALUE, codec.dumps([_check(task), sources.compiled]))
-        elif task["function"]:
-            last = ending.pack(ending.VALUE, _call(task["function"]))
-        else:
-            code = _run_script()
-    except BaseException as error:
-        code, last = 1, ending.pack(ending.ERROR, _describe(error))
-    _finish(is_script=not task["function"])
-    try:
-        while last:
-            last = last[os.write(1, last) :]
-    except OSError:  # The user's code has closed stdout.
-        code = 1
-    if code:
-        os._exit(code)
+    """Run the task and exit, or take one step and return, so that the memory can be saved."""
+    global _elapsed
+    if _elapsed:
+        time.sleep(_elapsed)  # Each run's clock starts anew, and must not seem to go back.
+    else:
+        _settle()
+    if _run or not os.access(f"/{STEP}", os.F_OK):
+        chance.reseed()
+        os._exit((_run or _cold())())
+    step = _read(STEP)
+    if "load" not in step:
+        _import(step["imports"], step["env"])
+    elif not _load(step["load"]):
+        os._exit(1)
+    sys.__stdout__.flush()  # type: ignore[union-attr]
+    gc.collect()
+    gc.freeze()  # A task pays for a copy of each page that it writes to, as a collection would.
+    _elapsed = time.monotonic()
+    os.write(1, STEP_DONE)
 
 
-def settle() -> None:
+def _cold() -> Callable[[], int]:
+    job = _job()
+    if "imports" in job:
+        os.write(1, ending.pack(ending.VALUE, codec.dumps(loading.check(job))))
+        os._exit(0)
+    return _runner(job, partial(loading.load, job))
+
+
+def _load(imports: list[tuple[str, list[str]]]) -> bool:
+    """Load the job's code. Say whether every task would have come to the same state."""
+    global _run
+    before, job = chance.states(), _job()
+    loaded = loading.load(job)
+    _run = _runner(job, lambda: loaded)
+    _import_all(imports)
+    return chance.states() == before
+
+
+def _job() -> dict[str, Any]:
+    job: dict[str, Any] = _read(JOB)
+    sys.argv = job["argv"]
+    os.environ.update(job["env"])
+    if job["function"] or "imports" in job:
+        sys.stdout = sys.stderr
+    loading.install(job)
+    return job
+
+
+def _runner(job: dict[str, Any], loaded: Callable[[], Any]) -> Callable[[], int]:
+    return partial(calling.run, loaded, not job["function"], job["output"])
+
+
+def _import(imports: list[tuple[str, list[str]]], env: list[tuple[str, str]]) -> None:
+    """Import what the runtime has. The user's files are not there yet."""
+    os.environ.update(env)
+    _import_all(imports)
+    if "numpy" in sys.modules:
+        __import__("numpy.random")  # It draws a seed when it is first used.
+    # No folder's time ever changes here, so Python would trust its listings after files are added.
+    for path, finder in list(sys.path_importer_cache.items()):
+        if finder is None or isinstance(finder, FileFinder):
+            del sys.path_importer_cache[path]
+
+
+def _import_all(imports: list[tuple[str, list[str]]]) -> None:
+    for module, names in imports:
+        with suppress(ImportError):  # The code meets this error itself if it comes to the import.
+            __import__(module, fromlist=names)
+
+
+def _read(path: str) -> Any:
+    descriptor = os.open(f"/{path}", os.O_RDONLY)
+    try:
+        return marshal.loads(calling.read_all(descriptor))
+    finally:
+        os.close(descriptor)
+
+
+def _settle() -> None:
     """Set what is the same for every task."""
     sys.dont_write_bytecode = True  # A cache would count as output.
     vars(builtins).update({name: Quitter(name, "Ctrl-D") for name in ("exit", "quit")})
@@ -59,92 +118,3 @@ def settle() -> None:
         stream.reconfigure(encoding="utf-8", errors="surrogateescape")
     for stream in streams[1:]:
         stream.reconfigure(line_buffering=False, write_through=False)  # Each write costs fuel.
-
-
-def reseed() -> None:
-    """Without this, every task would draw what the snapshot would have drawn next."""
-    if random := sys.modules.get("random"):
-        random.seed(int.from_bytes(os.urandom(32)))
-
-
-def _read_all(descriptor: int) -> bytes:
-    pieces = [os.read(descriptor, _PIECE)]
-    while len(pieces[-1]) == _PIECE:  # In the sandbox only the last read is short.
-        pieces.append(os.read(descriptor, _PIECE))
-    return b"".join(pieces)
-
-
-def _call(pickled: bytes) -> bytes:
-    sys.stdout = sys.stderr
-    argument = codec.loads(_read_all(0))
-    value = rebuild.load(pickled)(argument)
-    try:
-        return codec.dumps(value)
-    except codec.Unfit as error:
-        raise TypeError(f"the function's value cannot come back: {error}") from None
-
-
-def _run_script() -> int:
-    module = sys.modules["__main__"] = ModuleType("__main__")
-    module.__file__ = sources.modules["__main__"][0]
-    try:
-        exec(sources.code_of("__main__"), vars(module))
-    except SystemExit as stop:
-        if not isinstance(stop.code, int | None):
-            raise
-        return (stop.code or 0) % 256
-    return 0
-
-
-def _check(task: dict[str, Any]) -> list[str] | None:
-    """The module that is missing, if it is one, and the error; or None if all is well."""
-    sys.stdout = sys.stderr
-    step = ""
-    try:
-        for name in task["modules"]:
-            sources.code_of(name)
-        for name, statement in task["imports"]:
-            step = f"{statement}: "
-            try:
-                exec(statement, {})
-            except BaseException as error:
-                # A module of the user's may fail only because there is no input now.
-                if isinstance(error, ImportError) or name not in task["modules"]:
-                    raise
-        step = ""
-        if task["function"]:
-            rebuild.load(task["function"])
-    except Exception as error:
-        missing = error.name if isinstance(error, ModuleNotFoundError) else None
-        return [missing or "", f"{step}{type(error).__name__}: {error}"]
-    return None
-
-
-def _describe(error: BaseException) -> bytes:
-    traceback.clear_frames(error.__traceback__)  # After a MemoryError, this makes room.
-    sources.publish()
-    report = traceback.TracebackException.from_exception(error)
-    report.stack[:] = [frame for frame in report.stack if "_bondwork/" not in frame.filename]
-    text = "".join(report.format()).encode(errors="backslashreplace")
-    if len(text) > _LONGEST_TRACEBACK:
-        half = _LONGEST_TRACEBACK // 2
-        text = b"%b\n[...]\n%b" % (text[:half], text[-half:])
-    return text.decode(errors="ignore").encode()
-
-
-def _finish(is_script: bool) -> None:
-    """Do what matters of Python's own exit, which would cost more than a small task does."""
-    atexit._run_exitfuncs()
-    _flush([found for found in gc.get_objects() if issubclass(type(found), _IOBase)])
-    if is_script:
-        sys.modules.pop("__main__", None)
-        gc.collect()  # An archive that was left open writes its end when it is collected.
-    _flush([sys.stdout, sys.__stdout__, sys.stderr])
-
-
-def _flush(streams: list[Any]) -> None:
-    for stream in streams:
-        try:
-            stream.flush()
-        except Exception:  # It is closed, or is no stream.
-            continue

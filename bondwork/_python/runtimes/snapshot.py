@@ -1,36 +1,27 @@
-"""Builds the module of the runtime `python`: a CPython that has started already.
+"""Builds the module of the runtime `python-3.12`: a CPython that has started already.
 
 Starting CPython and importing its common modules costs hundreds of times what a small task does.
 So it is started once, here, and its memory is saved as the data of a new module, whose `_start`
-calls the guest's `main`. All that it sees meanwhile is fixed, so every machine gets the same bytes.
+runs the script in `/.bondwork/task`. All that it sees meanwhile is fixed, so every machine gets the
+same bytes. Stored jobs name those bytes, so neither these steps nor the script may ever change.
 """
 
 import re
 import struct
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import cast
 
 import wasmtime
 
 from bondwork._base.errors import BondworkError
-from bondwork._python.runtimes.catalogue import GUEST, guest_sources
-from bondwork._python.runtimes.sections import add_start
+from bondwork._python.runtimes.sections import add_start, constant
 from bondwork._sandbox.wasm import binary
 from bondwork._sandbox.wasm.binary import Section, number, sized, vector
 from bondwork._work.spec import MIB, PAGE
 
-_BOOT = """
-import sys
-package = sys.modules[{guest!r}] = type(sys)({guest!r})
-package.__path__ = []
-for name, source in {sources!r}.items():
-    module = sys.modules[{guest!r} + "." + name] = type(sys)({guest!r} + "." + name)
-    module.__package__ = {guest!r}
-    exec(compile(source, {guest!r} + "/" + name + ".py", "exec"), vars(module))
-    setattr(package, name, module)
-package.warm_up.warm_up()
-"""
+_SCRIPT = Path(__file__).with_name("snapshot_script.txt")
 _ENVIRONMENT = ("PYTHONHASHSEED=0", "PYTHONUTF8=1", "PYTHONDONTWRITEBYTECODE=1")
 _TP_CALL = 64  # Where a type object of CPython 3.12 on wasm32 has the function that calls it.
 _IMMORTAL = struct.pack("<I", 2**30 - 1)  # A count of references that CPython never changes.
@@ -42,8 +33,7 @@ _ROOT = 3
 
 def build(original: bytes) -> bytes:
     sections = binary.split(original)
-    boot = _BOOT.format(guest=GUEST, sources=guest_sources("warm_up"))
-    memory, printed = _Start(boot).run(binary.join(sections))
+    memory, printed = _Start(_SCRIPT.read_text("utf-8")).run(binary.join(sections))
     main, no_arguments, function_type, *objects = struct.unpack(f"<{len(printed) // 4}I", printed)
     for address in objects:
         memory[address : address + 4] = _IMMORTAL
@@ -53,17 +43,17 @@ def build(original: bytes) -> bytes:
     # The new stack lies above the saved memory. malloc takes only pages that it adds itself.
     top = len(memory) + _C_STACK
     sections[Section.MEMORY] = vector([b"\0" + number(top // PAGE)])
-    sections[Section.GLOBAL] = vector([binary.I32 + b"\1" + _constant(top) + b"\x0b"])
+    sections[Section.GLOBAL] = vector([binary.I32 + b"\1" + constant(top) + b"\x0b"])
     # One segment, which wasmtime maps for each task instead of copying it.
     first, last = re.search(rb"[^\0]", memory), len(memory.rstrip(b"\0"))
     assert first
-    image = b"\0" + _constant(first.start()) + b"\x0b" + sized(bytes(memory[first.start() : last]))
+    image = b"\0" + constant(first.start()) + b"\x0b" + sized(bytes(memory[first.start() : last]))
     sections[Section.DATA] = vector([image])
 
     call_type = binary.Reader(sections[Section.TYPE]).number()
     signature = b"\x60" + sized(3 * binary.I32) + sized(binary.I32)
     sections[Section.TYPE] = binary.extended(sections[Section.TYPE], [signature])
-    operands = b"".join(map(_constant, (main, no_arguments, 0, call)))
+    operands = b"".join(map(constant, (main, no_arguments, 0, call)))
     # call_indirect; if it gave NULL, `main` raised, which must not pass for success: unreachable.
     add_start(sections, operands + b"\x11" + number(call_type) + b"\0\x45\x04\x40\0\x0b")
     return binary.join(sections)
@@ -73,10 +63,6 @@ def _allow_deeper_c_calls(memory: bytearray) -> None:
     """The thread's state has the Python calls left, their limit, the C calls left, and a zero."""
     (found,) = re.finditer(rb"[\xd0-\xe8]\x03\0\0\xe8\x03\0\0([\xd0-\xf4]\x01\0\0)\0{4}", memory)
     struct.pack_into("<I", memory, found.start(1), _C_CALLS)
-
-
-def _constant(value: int) -> bytes:
-    return b"\x41" + number(value)
 
 
 class _Exit(Exception):
