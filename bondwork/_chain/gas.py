@@ -50,7 +50,7 @@ class GasRules:
 
     def submit(self, tasks: int) -> int:
         """The figure serves for a metered batch too."""
-        return self._gas(36_000 + 4_900 * tasks, 260 + 160 * tasks, slots=1, writes=1)
+        return self._gas(36_000 + 5_100 * tasks, 260 + 160 * tasks, slots=1, writes=1)
 
     def release(self, tasks: int, lots: int, batches: int | None = None) -> int:
         """Without `batches`, each task is taken to come from a full batch of its own."""
@@ -61,7 +61,7 @@ class GasRules:
 
     def release_metered(self) -> int:
         """The task is taken to come from a full batch."""
-        return self._gas(50_000 + 1_500 * _TREE_DEPTH, 676 + 64 * _TREE_DEPTH, slots=2, writes=3)
+        return self._gas(56_000 + 1_500 * _TREE_DEPTH, 676 + 64 * _TREE_DEPTH, slots=2, writes=3)
 
     def reveal(self, tasks: int, lots: int, audits: int) -> int:
         run = 46_000 + 4_900 * tasks + 3_500 * lots + 6_700 * audits
