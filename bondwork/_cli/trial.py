@@ -21,6 +21,7 @@ from bondwork._programs.outputs import error_of, succeeded
 from bondwork._programs.prepare import prepare
 from bondwork._python.guest import ending
 from bondwork._work.blobs import BlobFolder
+from bondwork._work.reference import show_fuel
 
 EXAMPLE = """\
 bondwork trial examples/wordcount/wordcount.wasm LICENSE
@@ -54,7 +55,7 @@ def run(args: argparse.Namespace) -> None:
     if not succeeded(output, ok_exit):
         reason = f": {trial.detail}" if trial.detail else ""
         raise BondworkError(f"the program ended with {output.status}{reason}")
-    _say(f"It needs --fuel {max(trial.fuel, 1)}")
+    _say(show_fuel(max(trial.fuel, 1), "It needs --fuel {}"))
 
 
 def _keep(files: Mapping[str, bytes], folder: Path | None) -> None:

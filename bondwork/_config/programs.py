@@ -6,13 +6,14 @@ from bondwork._base.values import choice, size, whole
 from bondwork._config.setting import Section, optional, repeated, setting
 from bondwork._python.runtimes.catalogue import PYTHON, RUNTIMES
 from bondwork._work import spec
+from bondwork._work.reference import read_fuel
 
 AUTO: Final = "auto"
 PROGRAM_SETTINGS = ("runtime", "fuel", "memory", "output-size", "ok-exit")
 
 
 def _fuel(text: str) -> int | Literal["auto"]:
-    return AUTO if text.lower() == AUTO else whole(1, spec.MAX_FUEL)(text)
+    return AUTO if text.lower() == AUTO else read_fuel(text)
 
 
 class ProgramSettings(Section):
@@ -22,7 +23,7 @@ class ProgramSettings(Section):
     fuel = optional(
         _fuel,
         "N",
-        "each task's fuel, which sets its price; auto tries a few inputs here"
+        "each task's fuel limit, as a number or a time such as 90s; auto finds one"
         f" (default: auto for Python, else {spec.Limits.fuel})",
     )
     memory = optional(

@@ -13,6 +13,7 @@ from bondwork._base.values import amount
 from bondwork._files.table import Row, Table, read_table
 from bondwork._programs.program import Program, file_name, pairs
 from bondwork._work import spec
+from bondwork._work.reference import read_fuel
 
 # A column is named like its flag or like the argument of `Program`.
 _GIVEN = ("arg", "args", "env", "file", "files", "input_as")
@@ -91,9 +92,11 @@ class _Cells(NamedTuple):
     def fuel(self) -> int | None:
         if not self.row.cells.get("fuel"):
             return None
-        number = self.table.number(self.row, "fuel")
+        number, unit = self.table.quantity(self.row, "fuel")
+        if unit and 0 <= number <= spec.MAX_FUEL:
+            return self._read(lambda _: read_fuel(f"{round(number, 9):f} {unit}"), "fuel")
         if not 1 <= number <= spec.MAX_FUEL or number != int(number):
-            reason = f"must be a whole number from 1 to {spec.MAX_FUEL:,}"
+            reason = f"must be a whole number from 1 to {spec.MAX_FUEL:,}, or a time such as 90s"
             raise self.table.error(self.row, "fuel", reason)
         return int(number)
 

@@ -18,7 +18,7 @@ def trial(program, *flags):
 def test_it_gives_the_output_and_the_least_fuel_that_will_do():
     ran = trial(WORDCOUNT)
     assert (ran.status, ran.out.split()) == (0, ["1", "2", "10"])
-    fuel = int(ran.err.removeprefix("It needs --fuel "))
+    fuel = int(ran.err.removeprefix("It needs --fuel ").split()[0])
     assert trial(WORDCOUNT, f"--fuel={fuel}") == ran
     assert "out-of-fuel" in trial(WORDCOUNT, f"--fuel={fuel - 1}").refusal
 

@@ -64,7 +64,7 @@ class Executor:
         confirmations: int | None = None,
         max_fee: int | str | None = None,
         runtime: str | None = None,
-        fuel: int | Literal["auto"] | None = None,
+        fuel: int | str | None = None,
         memory: int | str | None = None,
         output_size: int | str | None = None,
         ok_exit: int | Sequence[int] | None = None,
