@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -27,6 +28,7 @@ from bondwork._sandbox import sandbox
 from bondwork._sandbox.execute import execute
 from bondwork._work import builtin
 from bondwork._work.blobs import Blob, BlobFolder
+from bondwork._work.chunks import Ran, Request
 from bondwork._work.host import Host
 from bondwork._work.spec import MAX_OUTPUT, OK_PREFIX, Limits, Setup, Work
 from tools.release import LAST
@@ -104,13 +106,16 @@ def item_ratio() -> float:
     """Tiny items through one worker, over the bare function in this process, by the clock."""
     inputs = [b"%d %d" % (n, n + 10) for n in range(ITEMS)]
     with open_runner(1) as runner:
-        submit = partial(runner.submit_items, "primes-v1", Limits())
+
+        def submit(part: list[bytes]) -> Future[Ran]:
+            return runner.submit_chunk("primes-v1", Request(Limits(), part))
+
         submit(inputs[:1]).result()
         start = time.perf_counter()
         expected = [builtin.primes(each)[1]() for each in inputs]
         middle = time.perf_counter()
         futures = [submit(inputs[at : at + CHUNK]) for at in range(0, ITEMS, CHUNK)]
-        outputs = [output for future in futures for output in future.result()]
+        outputs = [output for future in futures for output in future.result().outputs]
         end = time.perf_counter()
     if outputs != [OK_PREFIX + each for each in expected]:
         sys.exit("an item gave a wrong output")

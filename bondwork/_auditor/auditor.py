@@ -42,7 +42,7 @@ _LONGEST_FETCH = 24 * 3600
 def open_auditor(
     settings: Settings, wallet: Wallet, escrow: Escrow, wrap: Wrap | None = None
 ) -> Iterator["Auditor"]:
-    tariff = tariff_of(settings, escrow.asset, offers.AUDITOR_TARIFF)
+    tariff = tariff_of(settings, escrow, offers.AUDITOR_TARIFF)
     own = space_of(settings), settings.keep_inputs, settings.allow_server
     with (
         workers_of(settings, wallet, escrow, Auditor.role, wrap) as runner,

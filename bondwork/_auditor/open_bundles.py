@@ -20,6 +20,7 @@ from bondwork._protocol.events import AuditOpened
 from bondwork._protocol.ledger import Entry
 from bondwork._protocol.messages import Evidence, Needs
 from bondwork._store.database import transaction
+from bondwork._work.chunks import Request
 
 _LEAST_PATIENCE, _PATIENCE_POLLS = 5.0, 20
 
@@ -186,7 +187,7 @@ class OpenBundles:
     def _load(self, entry: Entry, sample: Sequence[int], part: range) -> Inputs:
         bundle = self._storage.works.work(entry.task.work)
         inputs = self.audits.inputs(entry.id, sample[part.start : part.stop])
-        return bundle.program, bundle.limits, inputs
+        return bundle.program, Request(bundle.limits, inputs)
 
     def _needs(self, entry: Entry) -> Needs:
         progress, elapsed = self._open[entry.id], self._elapsed(entry)

@@ -35,6 +35,9 @@ class ServiceSettings(Section):
         parse_amount, "AMOUNT", "the price of a MiB of a bundle (default: item-price / 1000)"
     )
     max_fuel = setting(whole(1, spec.MAX_FUEL), "N", "the most fuel for a task", "1e11")
+    fuel_rate = setting(
+        whole(1, spec.MAX_FUEL), "N", "the fuel that one worker surely does in a second", "4e9"
+    )
     max_memory = setting(size(spec.PAGE, spec.MAX_MEMORY), "SIZE", "the most memory", "1 GiB")
     max_input = setting(size(0, spec.MAX_INPUT), "SIZE", "the largest input", "16 MiB")
     max_output = setting(size(0, spec.MAX_OUTPUT), "SIZE", "the largest output", "16 MiB")
@@ -73,13 +76,21 @@ class ServiceSettings(Section):
         number(0.001, 1), "SHARE", "the most that a client locks of what others leave free", 0.5
     )
     max_audit_cost = optional(amount, "AMOUNT", "the dearest audit to back (default: the fund)")
+    allow_unmetered = optional(
+        choice(("yes", "no")),
+        "yes|no",
+        "take bundles at a fixed price (default: on local chains, and on escrows of version 1)",
+    )
     upload_rate = setting(
         size(1, 2**62), "SIZE", "the bytes a second that surely reach an auditor", "1 MiB"
     )
     min_window = setting(_WINDOW, "SECONDS", "the shortest release or audit window", 600)
-    max_window = setting(_WINDOW, "SECONDS", "the longest reveal or audit window", 86400)
+    max_window = setting(_WINDOW, "SECONDS", "the longest window to take a task with", 86400)
 
     allow_server = repeated(_server, "ADDRESS", "a server to audit (default: any)")
     keep_inputs = setting(
         whole(0, MAX_WINDOW), "SECONDS", "how long to keep an input that has no audit yet", 604800
+    )
+    keep_outputs = setting(
+        whole(0, MAX_WINDOW), "SECONDS", "how long to keep a metered bundle's outputs", 604800
     )

@@ -129,7 +129,7 @@ class Holder:
         """Store all of the outputs or none. Return their tasks, each plain one with its hash."""
         runs = [(self.tasks.all[one.task], one) for one in finished]
         with transaction(self.storage.database):
-            saved = [self.storage.put_outputs(one, task.is_bundle) for task, one in runs]
+            saved = [self.storage.put_outputs(one, task.outline) for task, one in runs]
         hashes = {}
         for (task, one), (digest, size) in zip(runs, saved, strict=True):
             hashes[task] = digest
@@ -240,6 +240,9 @@ class Holder:
         for ending in endings:
             self.tasks.drop(ending.entry.id)
             is_news = self.storage.tasks.end(ending)
+            if ending.entry.is_metered and ending.outcome != "matched":
+                # Nobody has paid for them. If a reorg undoes this end, they can be had again.
+                self.storage.chunks.clear(ending.entry.id)
             if is_news or (is_current and self.is_mine(ending.entry)):
                 self.outcomes[ending.outcome] += 1
             if is_news and ending.outcome not in ("paid", "refunded"):

@@ -10,6 +10,7 @@ from bondwork._daemon.holder import Holder
 from bondwork._daemon.open_task import OpenTask, Program, Stage, is_overdue, program_of
 from bondwork._protocol.bundles import AnyWork
 from bondwork._protocol.messages import Answers, Piece, Received, Refusal, Taken
+from bondwork._protocol.metering.ceilings import submit_refusal
 from bondwork._store.database import transaction
 from bondwork._work.blobs import Blob
 from bondwork._work.spec import Code
@@ -66,9 +67,7 @@ class Intake:
                 if not refusal and is_overdue(entry, self._party.clock.now):
                     refusal = _OVERDUE
                 with suppress(NotYet):
-                    if why := refusal or self._admission.refusal(
-                        task.describe(sent[entry.id], program)
-                    ):
+                    if why := refusal or self._refusal(task.describe(sent[entry.id], program)):
                         answers[entry.id] = refused[task] = why
                     else:
                         offered.append(task)
@@ -101,6 +100,10 @@ class Intake:
                     upload.extend(size)
             self.storage.partial.expect(sender, piece)
         return Received(self.storage.partial.receive(sender, piece))
+
+    def _refusal(self, task: OpenTask) -> Refusal | None:
+        reason = submit_refusal(task.outline, task.entry.batch.terms, task.entry.task)
+        return Refusal(reason) if reason else self._admission.refusal(task)
 
     def _with_room(self, offered: Sequence[OpenTask], answers: Answers) -> list[OpenTask]:
         admitted, counted, programs = [], set[Blob](), set[bytes]()

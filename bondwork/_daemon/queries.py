@@ -19,7 +19,8 @@ _FAILED = "it failed on this machine, and will be run again"
 class Queries:
     """`is_public` says whether a client may have the output of a task that is open or ended so.
 
-    `waits_for` says what keeps a computed task from its next step.
+    It is not asked about a metered bundle, which only a match makes public. `waits_for` says what
+    keeps a computed task from its next step.
     """
 
     def __init__(
@@ -71,9 +72,17 @@ class Queries:
                 asked.first, self._holder.page(asked.task, asked.first) if may_read else b""
             )
 
+    def require_readable(self, sender: str, task: bytes) -> None:
+        """Raise `NotYet` unless `sender` may have the task's outputs. The lock must be held."""
+        stored = self._storage.tasks.get(task)
+        if stored is None or not self._may_read(sender, task, stored):
+            raise NotYet
+
     def _may_read(self, sender: str, task: bytes, stored: Stored) -> bool:
         """Outputs go to their client alone: an auditor must not be able to copy the server's."""
         entry = self._holder.party.ledger.tasks.get(task)
+        if stored.is_metered:
+            return stored.client == sender and entry is None and stored.outcome == "matched"
         return stored.client == sender and self._is_public(entry, stored.outcome)
 
     def _state(self, task: OpenTask | None) -> State:
@@ -81,8 +90,11 @@ class Queries:
             return State("refused", task.refusal.reason, code=task.refusal.code)
         if not task or not task.has_input:
             return State("missing", _NO_ROOM if task and task.lacks_room else None)
+        computing, id, done = self._holder.computing, task.entry.id, task.done
+        if task.entry.is_metered:
+            # The time that one item takes, or its failure, would tell of its data.
+            done = 10 * done // task.outline.items * task.outline.items // 10
         if task.output:
-            return State("computed", self._waits_for(task), task.done)
-        computing, id = self._holder.computing, task.entry.id
-        reason = _FAILED if computing.has_failed(id) else None
-        return State("running" if computing.has_begun(id) else "waiting", reason, task.done)
+            return State("computed", self._waits_for(task), done)
+        reason = _FAILED if computing.has_failed(id) and not task.entry.is_metered else None
+        return State("running" if computing.has_begun(id) else "waiting", reason, done)

@@ -32,12 +32,13 @@ _BODIES_A_SENDER = 4
 _STAGED_BYTES = 256
 _LARGE = (messages.INPUTS, messages.PIECES, messages.AUDIT)
 _TASKS = partial(decode, messages.Tasks, what="the list of tasks")
+_ONE_TASK = partial(decode, messages.OneTask, what="the request")
 _READERS: dict[str, Callable[[bytes], object]] = {
     **dict.fromkeys((messages.OUTPUTS, messages.STATES, messages.CANCEL), _TASKS),
     messages.INPUTS: messages.decode_works,
     messages.PIECES: partial(decode, messages.Piece, what="the piece"),
     messages.ITEMS: partial(decode, messages.FromItem, what="the request"),
-    messages.REPORT: partial(decode, messages.OneTask, what="the request"),
+    **dict.fromkeys((messages.REPORT, messages.BILL), _ONE_TASK),
     messages.AUDIT: partial(decode, messages.Evidence, what="the evidence"),
 }
 

@@ -2,7 +2,7 @@
 
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
 from queue import SimpleQueue
@@ -12,7 +12,7 @@ from bondwork._base import forks
 from bondwork._base.text import printable
 from bondwork._runners import wire
 from bondwork._work.chunks import Ran, Request
-from bondwork._work.spec import Code, HostFailure, Limits, MachineFailure, Output, Work
+from bondwork._work.spec import Code, HostFailure, MachineFailure, Output, Work
 
 T = TypeVar("T")
 
@@ -81,12 +81,6 @@ class Runner(ABC):
         All their outputs are in memory at once, so bound the number of inputs or the allowance.
         """
         return self._submit(program, request, lambda ran: ran)
-
-    def submit_items(
-        self, program: Code, limits: Limits, inputs: Sequence[bytes]
-    ) -> Future[list[bytes]]:
-        """Queue a chunk with no allowance. The result has only the encoded outputs."""
-        return self._submit(program, Request(limits, inputs), lambda ran: ran.outputs)
 
     def close(self) -> None:
         """Stop at once. Unfinished tasks fail with HostFailure."""

@@ -43,6 +43,7 @@ from bondwork._server.handover import Handover
 from bondwork._server.rules import Rules, auditor_room, auditor_wait, bundle_refusal, rules_of
 from bondwork._server.stakes import Shares
 from bondwork._work.blobs import DamagedBlob
+from bondwork._work.chunks import Request
 from bondwork._work.spec import Limits
 
 _CANCELLED = Refusal(messages.CANCELLED_BY_CLIENT, messages.CANCELLED)
@@ -54,7 +55,7 @@ _ANOTHER_OUTPUT = Refusal("it lost the output, and running the task again gave a
 def open_server(
     settings: Settings, wallet: Wallet, escrow: Escrow, wrap: Wrap | None = None
 ) -> Iterator["Server"]:
-    rules, tariff = rules_of(settings), tariff_of(settings, escrow.asset, SERVER_TARIFF)
+    rules, tariff = rules_of(settings), tariff_of(settings, escrow, SERVER_TARIFF)
     with (
         workers_of(settings, wallet, escrow, Server.role, wrap) as runner,
         closing(Server(wallet, escrow, tariff, runner, rules, space_of(settings))) as server,
@@ -191,7 +192,7 @@ class Server:
             bundle = self._storage.works.work(entry.task.work)
         assert isinstance(bundle, Bundle)
         inputs, _ = PackedInputs.checked(self._storage.blobs, bundle.items)
-        return lambda items: (bundle.program, bundle.limits, inputs.read(items))
+        return lambda items: (bundle.program, Request(bundle.limits, inputs.read(items)))
 
     def _save(self, finished: Sequence[Finished]) -> None:
         for task, output in self.holder.save(finished).items():

@@ -156,9 +156,9 @@ def test_a_passing_error_before_a_bundle_starts_leaves_its_chunks_small(stage, m
         return checked(files, items)
 
     class Measured(Watched):
-        def submit_items(self, program, limits, inputs):
-            sizes.append(len(inputs))
-            return super().submit_items(program, limits, inputs)
+        def submit_chunk(self, program, request):
+            sizes.append(len(request.inputs))
+            return super().submit_chunk(program, request)
 
     monkeypatch.setattr(PackedInputs, "checked", fail_once)
     stage.start("server", Measured())

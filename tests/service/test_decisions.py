@@ -103,8 +103,7 @@ def test_the_pace_is_not_judged_by_first_runs():
         (0.01, 1000, {}, 10),
         (0.0001, 1000, {}, 1000),
         (0.0001, 1, {}, 8),
-        (0.0001, 1000, {"limits": Limits(10**10, output=1)}, 10),
-        (0.0001, 1000, {"limits": Limits(1, output=16 * MIB)}, 8),
+        (0.0001, 1000, {"limits": Limits(10**13, output=16 * MIB)}, 1000),
         (0.0001, 1000, {"input_size": 4 * MIB}, 4),
     ],
 )

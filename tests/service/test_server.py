@@ -105,8 +105,8 @@ def test_what_cannot_be_done_in_time_is_turned_away_early(stage, advance):
 @pytest.mark.slow
 def test_a_passing_failure_of_the_host_costs_no_task(stage):
     class Failing(Watched):
-        def submit_items(self, program, limits, inputs):
-            is_held, future = self.hold(inputs[0]), super().submit_items(program, limits, inputs)
+        def submit_chunk(self, program, request):
+            is_held, future = self.hold(request.inputs[0]), super().submit_chunk(program, request)
             if is_held:
                 future.set_exception(HostFailure("the worker died while it ran the task"))
             return future

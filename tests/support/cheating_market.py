@@ -2,6 +2,7 @@
 
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
+from functools import partial
 
 import bondwork
 from bondwork._auditor.auditor import open_auditor
@@ -12,8 +13,10 @@ from bondwork._local.faucet import ETHER
 from bondwork._local.hosted import Hosted
 from bondwork._local.market import Market
 from bondwork._protocol.events import Submitted
-from bondwork._sandbox.execute import execute
+from bondwork._sandbox.execute import execute, run_chunk
 from bondwork._server.server import open_server
+from bondwork._work.blobs import BlobFolder
+from bondwork._work.host import Host
 from bondwork._work.spec import Work
 
 BALANCE = 100 * ETHER
@@ -31,11 +34,11 @@ class Gate:
     def __init__(self):
         self._opened, self.started = Future(), False
 
-    def submit_items(self, program, limits, inputs):
+    def submit_chunk(self, program, request):
         future, self.started = Future(), True
-        outputs = (execute(Work(program, data, limits)).encode() for data in inputs)
+        run = partial(run_chunk, program, request, Host(BlobFolder.of_user()))
         self._opened.add_done_callback(
-            lambda _: future.set_running_or_notify_cancel() and future.set_result(list(outputs))
+            lambda _: future.set_running_or_notify_cancel() and future.set_result(run())
         )
         return future
 

@@ -78,8 +78,8 @@ class Watched:
         self._runner, self.size = runner, runner.size
         return self
 
-    def submit_items(self, program, limits, inputs):
-        return self._pass(inputs, lambda: self._runner.submit_items(program, limits, inputs))
+    def submit_chunk(self, program, request):
+        return self._pass(request.inputs, lambda: self._runner.submit_chunk(program, request))
 
     @property
     def is_holding(self):

@@ -8,6 +8,7 @@ from bondwork._local.node import reserved_port
 from bondwork._runners import dask_runner
 from bondwork._runners.opening import open_runner
 from bondwork._sandbox.execute import execute
+from bondwork._work.chunks import Request
 from bondwork._work.spec import HostFailure, Limits, MachineFailure, MissingBlob, Output, Work
 from tests.support import modules
 from tests.support.cluster import Cluster
@@ -78,8 +79,8 @@ def test_each_worker_gets_each_blob_once(
         assert runner.size == 2
 
         def sent_after_more_tasks():
-            futures = [runner.submit_items(setup, Limits(), [b""] * 3) for _ in range(40)]
-            assert [future.result(60) for future in futures] == [[expected.encode()] * 3] * 40
+            futures = [runner.submit_chunk(setup, Request(Limits(), [b""] * 3)) for _ in range(40)]
+            assert [one.result(60).outputs for one in futures] == [[expected.encode()] * 3] * 40
             return sum(sent)
 
         # Dask decides when the second worker gets its first task.

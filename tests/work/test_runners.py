@@ -13,6 +13,7 @@ from bondwork._base.errors import BondworkError
 from bondwork._runners import local_runner, worker
 from bondwork._runners.opening import open_runner
 from bondwork._sandbox.execute import execute
+from bondwork._work.chunks import Request
 from bondwork._work.host import CompileBounds
 from bondwork._work.spec import (
     MAX_INPUT,
@@ -157,12 +158,14 @@ def test_items_give_what_tasks_give(setup_of, blobs):
         assert runner.size == 1
         for program in *programs, setup_of(modules.copier("in", "out"), input_as="in"):
             expected = [execute(Work(program, each, limits), blobs).encode() for each in inputs]
-            assert runner.submit_items(program, limits, inputs).result(60) == expected
-        assert runner.submit_items("primes-v1", limits, []).result(60) == []
+            assert (
+                runner.submit_chunk(program, Request(limits, inputs)).result(60).outputs == expected
+            )
+        assert runner.submit_chunk("primes-v1", Request(limits, [])).result(60).outputs == []
         with pytest.raises(HostFailure, match="ValueError"):
-            runner.submit_items("broken-v1", limits, inputs).result(60)
+            runner.submit_chunk("broken-v1", Request(limits, inputs)).result(60)
         with pytest.raises(BondworkError, match="the input has"):
-            runner.submit_items("primes-v1", limits, [b"", bytes(MAX_INPUT + 1)])
+            runner.submit_chunk("primes-v1", Request(limits, [b"", bytes(MAX_INPUT + 1)]))
 
 
 def test_a_missing_blob_is_named_and_the_task_runs_once_it_is_back(setup_of, blobs):

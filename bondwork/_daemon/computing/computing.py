@@ -18,16 +18,21 @@ from bondwork._daemon.computing import schedule
 from bondwork._daemon.computing.failures import Failures
 from bondwork._daemon.computing.schedule import FairQueue, Need, Place, Timings, Waiting
 from bondwork._protocol.outline import Outline
+from bondwork._work.chunks import Allowance, Ran, Request
 from bondwork._work.spec import MIB, Code, HostFailure, Limits, MachineFailure
 
 _SAVE_SECONDS, _SAVE_AGAIN_SECONDS = 0.05, 1.0
 _MOST_UNSAVED = 32 * MIB
 _MOST_QUEUED = 1024 * MIB
 """The inputs and outputs of the runs at the runner may come to this much."""
-_PROBE = ("primes-v1", Limits(fuel=10**6), [b"0 10"])
+_PROBE = ("primes-v1", Request(Limits(fuel=10**6), [b"0 10"]))
 _UNKNOWN_SECONDS = 1.0
 _PREPARING = range(-1, -1)
 """It has no items, and no chunk starts where it does."""
+COMPILING = range(0)
+"""At the head of `todo`, this has the program compiled before any item starts."""
+_MOST_LEFT_OUT = 8
+"""A computation ends once the host has failed at so many of its items."""
 
 
 class Submits(Protocol):
@@ -36,12 +41,19 @@ class Submits(Protocol):
     @property
     def size(self) -> int: ...
 
-    def submit_items(
-        self, program: Code, limits: Limits, inputs: Sequence[bytes]
-    ) -> Future[list[bytes]]: ...
+    def submit_chunk(self, program: Code, request: Request) -> Future[Ran]: ...
 
 
-Inputs = tuple[Code, Limits, Sequence[bytes]]
+class Allowances(Protocol):
+    """They decide how far a computation goes that may end before all its items are done."""
+
+    def allow(self, items: int, in_flight: Sequence[Allowance], workers: int) -> Allowance | None:
+        """None means that no item may start. With nothing in flight, the computation then ends."""
+
+    def add(self, finished: "Finished") -> None: ...
+
+
+Inputs = tuple[Code, Request]
 Load = Callable[[range], Inputs]
 
 
@@ -60,8 +72,12 @@ class Computation:
     load: Load | None = None
     prepare: Callable[[], Load] | None = None
     """This gives `load`, on a thread of its own, when the task's turn first comes."""
+    allowances: Allowances | None = None
+    """With these it may end early, and it leaves out an item that the host cannot run."""
 
-    left: int = field(init=False)
+    _runs: dict["_Run", Allowance] = field(init=False, default_factory=dict)
+    _left_out: int = field(init=False, default=0)
+    _is_stopped: bool = field(init=False, default=False)
     _arrival: int = field(init=False, default_factory=count().__next__)
     _failures: dict[int, Failures] | None = field(init=False, default=None)
     """The key is the first item of a chunk."""
@@ -71,16 +87,14 @@ class Computation:
     _was_interrupted: bool = field(init=False, default=False)
     _has_begun: bool = field(init=False, default=False)
 
-    def __post_init__(self) -> None:
-        self.left = sum(map(len, self.todo))
-
 
 class Finished(NamedTuple):
-    """`outputs` are encoded. There are none if nothing was left to run."""
+    """`outputs` are encoded. There are none after compiling, or if nothing was left to run."""
 
     task: bytes
     first: int
     outputs: list[bytes]
+    fuels: list[int]
     seconds: float
 
 
@@ -88,7 +102,7 @@ class Finished(NamedTuple):
 class _Run:
     computation: Computation
     items: range
-    future: Future[list[bytes]]
+    future: Future[Ran]
     expected: float
     size: int
     started: float | None = None
@@ -122,7 +136,7 @@ class Computing:
         self._unsaved: list[tuple[Computation, Finished]] = []
         self._unsaved_bytes, self._save_at = 0, 0.0
         self._timings = Timings()
-        self._probe: Future[list[bytes]] | None = None
+        self._probe: Future[Ran] | None = None
         self._last_success = 0.0
         self._news, self._is_closed = threading.Event(), False
         self.is_failing = False
@@ -155,12 +169,21 @@ class Computing:
     def drop(self, task: bytes) -> None:
         if computation := self._computations.pop(task, None):
             self._paused.pop(computation, None)
-            runs = self._runs if computation.left else ()
-            for run in [run for run in runs if run.computation is computation]:
+            for run in computation._runs:
                 run.future.cancel()
 
+    def stop(self, task: bytes) -> None:
+        """Start no further item. The task is done once those that run have ended."""
+        if (one := self._computations.get(task)) and not one._is_stopped:
+            one._is_stopped = True
+            self._take_back(lambda run: run.computation is one)
+            self._go_on(one)
+            self._news.set()
+
     def is_done(self, task: bytes) -> bool:
-        return task in self._computations and not self._computations[task].left
+        """Only `save` may ask, since at other times outputs may be waiting for it."""
+        one = self._computations.get(task)
+        return one is not None and not one.todo and not one._runs
 
     def has_begun(self, task: bytes) -> bool:
         return task in self._computations and self._computations[task]._has_begun
@@ -178,8 +201,10 @@ class Computing:
             if one.kind not in usual:
                 usual[one.kind] = self._timings.usual(one.kind, workers)
             if one.todo and (seconds := usual[one.kind]):
-                unstarted = sum(map(len, one.todo))
-                needs[one.client].append(Need(one.task, seconds * unstarted, one.deadline - now))
+                needed, left = seconds * sum(map(len, one.todo)), one.deadline - now
+                # One that can end early is late only behind others.
+                needed = min(needed, left * workers) if one.allowances else needed
+                needs[one.client].append(Need(one.task, needed, left))
         clients = len({one.client for one in self._computations.values()})
         self._queue.pressed = {
             client for client, own in needs.items() if schedule.too_late(own, workers / clients)
@@ -239,6 +264,15 @@ class Computing:
             one._is_queued = True
             self._queue.add(Place(one.rank, one.client, one.deadline, one._arrival), one)
 
+    def _go_on(self, one: Computation) -> None:
+        """Queue what is left, or else see that `save` hears of the end."""
+        if one._is_stopped:
+            one.todo.clear()
+        if one.todo:
+            self._enqueue(one)
+        elif not one._runs and not (self._unsaved and self._unsaved[-1][0] is one):
+            self._unsaved.append((one, Finished(one.task, 0, [], [], 0.0)))
+
     def _collect(self) -> None:
         now = clock.monotonic()
         if self._probe and self._probe.done():
@@ -258,31 +292,41 @@ class Computing:
     def _end(self, run: _Run, at: float) -> None:
         if run not in self._runs:
             return
-        del self._runs[run]
+        del self._runs[run], run.computation._runs[run]
         one, seconds = run.computation, at - (run.started or at)
         self._mark_started(at)
         self._queue.charge(one.client, seconds)
-        if run.future.cancelled() or not self._is_wanted(one):
-            if seconds >= schedule.SLOW_SECONDS and not self._is_wanted(one):
+        if not self._is_wanted(one):
+            if seconds >= schedule.SLOW_SECONDS and run.items:
                 # Or a kind whose runs never end in time would never be known as slow.
                 self._timings.add(one.kind, seconds / len(run.items))
             return
-        if error := run.future.exception():
-            self._fail(one, run.items, error)
-            return
-        outputs = run.future.result()
-        self._last_success, self.is_failing = at, False
-        if run.started:
-            self._timings.add(one.kind, seconds / len(outputs))
+        if not run.future.cancelled():
+            if error := run.future.exception():
+                self._fail(one, run.items, error)
+            else:
+                self._last_success, self.is_failing = at, False
+                self._keep(run, Finished(one.task, run.items.start, *run.future.result(), seconds))
+        self._go_on(one)
+
+    def _keep(self, run: _Run, finished: Finished) -> None:
+        one, outputs = run.computation, finished.outputs
+        if run.started and outputs:
+            self._timings.add(one.kind, finished.seconds / len(outputs))
         if one._failures:
             one._failures.pop(run.items.start, None)
-        self._unsaved.append((one, Finished(one.task, run.items.start, outputs, seconds)))
+        if unstarted := run.items[len(outputs) :]:
+            one.todo.appendleft(unstarted)
+        if one.allowances:
+            one.allowances.add(finished)
+        self._unsaved.append((one, finished))
         self._unsaved_bytes += sum(map(len, outputs))
 
     def _mark_started(self, at: float) -> None:
         for run, _ in zip(self._runs, range(max(self._runner.size, 1)), strict=False):
             if run.started is None:
-                run.started, run.computation._has_begun = at, True
+                run.started = at
+                run.computation._has_begun |= bool(run.items)
 
     def _prepared(self, one: Computation, future: Future[Load]) -> None:
         if error := future.exception():
@@ -290,32 +334,41 @@ class Computing:
             return
         if one._failures:
             one._failures.pop(_PREPARING.start, None)
-        if one.todo:
-            one.load = future.result()
-            self._enqueue(one)
-        else:
-            self._unsaved.append((one, Finished(one.task, 0, [], 0.0)))
+        one.load = future.result()
+        self._go_on(one)
 
     def _fail(self, one: Computation, items: range, error: BaseException) -> None:
         if isinstance(error, OSError | sqlite3.Error | MemoryError):
             error = MachineFailure(f"the runner failed: cannot read the state: {error}")
         if not isinstance(error, BondworkError):
             raise error
+        is_hosts = isinstance(error, HostFailure)
+        may_leave_out = bool(one.allowances and items and is_hosts)
         one._failures = known = one._failures or {}
         failures = known.get(items.start, Failures())
         known[items.start] = failures.after(error, clock.monotonic(), self._last_success)
-        is_hosts = isinstance(error, HostFailure)
+        is_to_blame = known[items.start].blames_the_task or not is_hosts
         if self._is_wanted(one):
-            is_to_blame = known[items.start].blames_the_task or not is_hosts
-            self._cannot_run(one.task, error, is_to_blame)
+            self._cannot_run(one.task, error, is_to_blame and not may_leave_out)
         if not self._is_wanted(one):
             return
+        if may_leave_out and is_to_blame and len(items) == 1:
+            warn(f"an item of task {one.task.hex()[:16]} is left out: {error}")
+            del known[items.start]
+            one._left_out += 1
+            one._is_stopped |= one._left_out >= _MOST_LEFT_OUT
+            return
         warn(f"a task will be run again: {error}")
-        if items:
+        if may_leave_out and (half := len(items) // 2):
+            # In halves, until the item that fails is alone.
+            del known[items.start]
+            one.todo.extendleft((items[half:], items[:half]))
+            return
+        if items is not _PREPARING:
             one.todo.appendleft(items)
         self._paused[one] = known[items.start].retry_at
         if is_hosts and self._probe is None:
-            self._probe = self._runner.submit_items(*_PROBE)
+            self._probe = self._runner.submit_chunk(*_PROBE)
 
     def _feed(self) -> None:
         now, workers = clock.monotonic(), max(self._runner.size, 1)
@@ -341,36 +394,53 @@ class Computing:
                 self._preparing[one.client] = one, (future := threads.start("prepare", one.prepare))
                 future.add_done_callback(lambda _: self._news.set())
                 continue
+            if one._is_stopped or not one.todo:
+                self._go_on(one)
+                continue
             items, expected = self._next_chunk(one)
             if len(self._runs) >= workers * schedule.runs_for_each_worker(expected):
                 self._enqueue(one)
                 return
-            if added := self._run(one, one.load, items, expected or _UNKNOWN_SECONDS):
+            if (allowance := self._allowance(one, items)) is None:
+                # Each run that ends makes room, and queues the computation again.
+                if not one._runs:
+                    self.stop(one.task)
+            elif added := self._run(one, one.load, items, allowance, expected or _UNKNOWN_SECONDS):
                 running[one.client] += added.expected
                 size += added.size
 
     def _next_chunk(self, one: Computation) -> tuple[range, float | None]:
         items, each = one.todo[0], self._timings.latest(one.kind)
-        if one._failures and items.start in one._failures:
+        if not items or (one._failures and items.start in one._failures):
             # The same chunk again, so that its failures add up.
             return items, None
         items = items[: schedule.chunk_size(one.outline, each, one._last_chunk)]
         return items, None if each is None else each * len(items)
 
-    def _run(self, one: Computation, load: Load, items: range, expected: float) -> _Run | None:
+    def _allowance(self, one: Computation, items: range) -> Allowance | None:
+        if one.allowances and items:
+            return one.allowances.allow(len(items), list(one._runs.values()), self._runner.size)
+        return schedule.MOST_FOR_A_CHUNK
+
+    def _run(
+        self, one: Computation, load: Load, items: range, allowance: Allowance, expected: float
+    ) -> _Run | None:
         if rest := one.todo.popleft()[len(items) :]:
             one.todo.appendleft(rest)
         try:
-            future = self._runner.submit_items(*load(items))
+            program, request = load(items)
+            future = self._runner.submit_chunk(program, request._replace(allowance=allowance))
         except (BondworkError, OSError, sqlite3.Error, MemoryError) as error:
             self._fail(one, items, error)
+            self._go_on(one)
             return None
         one._last_chunk = max(one._last_chunk, len(items))
-        size = len(items) * (one.outline.input_size + one.outline.limits.output)
-        self._runs[run := _Run(one, items, future, expected, size)] = None
+        size = min(len(items) * one.outline.limits.output, allowance.size)
+        run = _Run(one, items, future, expected, size + len(items) * one.outline.input_size)
+        self._runs[run], one._runs[run] = None, allowance
         self._mark_started(clock.monotonic())
         future.add_done_callback(partial(self._tell, run))
-        if one.todo:
+        if one.todo and items:
             self._enqueue(one)
         return run
 
@@ -382,7 +452,7 @@ class Computing:
         """Return runs that wait at the runner to the queue, where others can overtake them."""
         for run in reversed([run for run in self._runs if run.started is None and should(run)]):
             if not run.future.running() and not run.future.cancelled() and run.future.cancel():
-                del self._runs[run]
+                del self._runs[run], run.computation._runs[run]
                 run.computation.todo.appendleft(run.items)
                 self._enqueue(run.computation)
 
@@ -393,13 +463,9 @@ class Computing:
         if not self._unsaved or now < self._save_at - (0 if can_wait else _SAVE_SECONDS):
             return
         unsaved = [pair for pair in self._unsaved if self._is_wanted(pair[0])]
-        for computation, finished in unsaved:
-            computation.left -= len(finished.outputs)
         try:
             self._store([finished for _, finished in unsaved])
         except (sqlite3.Error, OSError) as error:
-            for computation, finished in unsaved:
-                computation.left += len(finished.outputs)
             self._save_at = now + _SAVE_AGAIN_SECONDS
             self._cannot_save(error)
             return

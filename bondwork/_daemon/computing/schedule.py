@@ -7,17 +7,18 @@ from statistics import median_low
 from typing import Generic, NamedTuple, TypeVar
 
 from bondwork._protocol.outline import Outline
+from bondwork._work.chunks import Allowance
 from bondwork._work.spec import MIB
 
 CHUNK_SECONDS = 0.1
 SLOW_SECONDS = 0.5
 """Nothing is queued at a worker behind a run that takes this long."""
+MOST_FOR_A_CHUNK = Allowance(size=128 * MIB, seconds=SLOW_SECONDS)
+"""A chunk's items may be unlike those before them, so the worker stops at these bounds."""
 
 _MOST_AHEAD = 32
 _CHUNK_GROWTH = 8
-_CHUNK_FUEL = 10**11
 _CHUNK_INPUTS = 16 * MIB
-_CHUNK_OUTPUTS = 128 * MIB
 _REMEMBERED_KINDS, _REMEMBERED_RUNS, _ENOUGH_RUNS = 4096, 9, 3
 _PRESSED_RATE = 0.25
 
@@ -107,11 +108,7 @@ class Timings:
 
 
 def chunk_size(work: Outline, seconds_each: float | None, last: int) -> int:
-    """Say how many items to give a worker at once, after a chunk of `last`.
-
-    The next items may be unlike the last, so even at their limits a chunk must fit in memory and
-    take no longer than a large task.
-    """
+    """Say how many items to give a worker at once, after a chunk of `last`."""
     if seconds_each is None:
         return 1
     return max(
@@ -119,9 +116,7 @@ def chunk_size(work: Outline, seconds_each: float | None, last: int) -> int:
         min(
             int(CHUNK_SECONDS / max(seconds_each, 1e-6)),
             _CHUNK_GROWTH * last,
-            _CHUNK_FUEL // work.limits.fuel,
             _CHUNK_INPUTS // max(work.input_size, 1),
-            _CHUNK_OUTPUTS // max(work.limits.output, 1),
         ),
     )
 

@@ -1,16 +1,19 @@
 """The table `chunks`: the outputs of bundles, a run of items in each row."""
 
 import sqlite3
+import struct
 from collections.abc import Iterator, Sequence
 from hashlib import sha256
 from typing import NamedTuple
 
 from bondwork._base.errors import BondworkError
 from bondwork._protocol import bundles, messages
+from bondwork._protocol.metering.bill import Line
 from bondwork._work.blobs import DamagedBlob
 from bondwork._work.spec import MIB
 
 _ROW_BYTES = 2 * MIB
+_USED = struct.Struct(">QI")
 
 
 class Chunk(NamedTuple):
@@ -18,6 +21,17 @@ class Chunk(NamedTuple):
     seconds: float
     size: int
     hashes: bytes
+    used: bytes = b""
+
+    @property
+    def lines(self) -> list[Line]:
+        """Return the chunk's part of the bill. It must have been stored with its fuels."""
+        return [
+            Line(item, fuel, size, self.hashes[32 * at : 32 * at + 32])
+            for at, (item, (fuel, size)) in enumerate(
+                zip(self.items, _USED.iter_unpack(self.used), strict=True)
+            )
+        ]
 
 
 class Chunks:
@@ -26,12 +40,23 @@ class Chunks:
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
 
-    def put(self, task: bytes, first: int, outputs: Sequence[bytes], seconds: float = 0.0) -> None:
+    def put(
+        self,
+        task: bytes,
+        first: int,
+        outputs: Sequence[bytes],
+        fuels: Sequence[int] = (),
+        seconds: float = 0.0,
+    ) -> None:
+        fuels_left = iter(fuels)
         for part in _in_rows(outputs):
             hashes = bundles.output_hashes(part)
-            row = (task, first, len(part), seconds, _checksum(task, first, hashes), hashes)
+            runs = zip(part, fuels_left, strict=False)
+            used = b"".join([_USED.pack(fuel, len(output)) for output, fuel in runs])
+            row = (task, first, len(part), seconds, _checksum(task, first, hashes + used), hashes)
             self._database.execute(
-                "REPLACE INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?)", (*row, bundles.pack(part))
+                "REPLACE INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+                (*row, bundles.pack(part), used),
             )
             first, seconds = first + len(part), 0.0
 
@@ -41,15 +66,16 @@ class Chunks:
     def of(self, task: bytes) -> list[Chunk]:
         """Return the task's chunks in order, without reading their outputs."""
         found: list[Chunk] = []
-        for first, seconds, size, checksum, hashes in self._database.execute(
-            "SELECT first, seconds, length(outputs), checksum, CAST(hashes AS BLOB) FROM chunks"
-            " WHERE task = ? ORDER BY first",
+        for first, seconds, size, checksum, hashes, used in self._database.execute(
+            "SELECT first, seconds, length(outputs), checksum, CAST(hashes AS BLOB),"
+            " CAST(used AS BLOB) FROM chunks WHERE task = ? ORDER BY first",
             (task,),
         ).fetchall():
-            if checksum == _checksum(task, first, hashes):
-                found.append(Chunk(range(first, first + len(hashes) // 32), seconds, size, hashes))
+            if checksum == _checksum(task, first, hashes + used):
+                items = range(first, first + len(hashes) // 32)
+                found.append(Chunk(items, seconds, size, hashes, used))
             else:
-                self._drop(task, first)
+                self.drop(task, first)
         return found
 
     def page(self, task: bytes, first: int) -> bytes:
@@ -77,12 +103,12 @@ class Chunks:
                 return outputs
         except BondworkError:
             pass
-        self._drop(task, first)
+        self.drop(task, first)
         raise DamagedBlob(
             f"the state is damaged: outputs of task {task.hex()[:16]} fail their hash"
         )
 
-    def _drop(self, task: bytes, first: int) -> None:
+    def drop(self, task: bytes, first: int) -> None:
         self._database.execute("DELETE FROM chunks WHERE task = ? AND first = ?", (task, first))
 
 

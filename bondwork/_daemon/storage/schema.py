@@ -45,13 +45,22 @@ INSERT INTO offered VALUES (0);
 -- An auditor that is taken off the list is still owed the evidence for its open audits.
 CREATE TABLE auditors (address TEXT PRIMARY KEY, url TEXT NOT NULL);
 """
+VERSION_3 = """
+ALTER TABLE tasks ADD COLUMN is_metered INTEGER NOT NULL DEFAULT 0;
+-- A server starts no further item of a metered bundle that its client has cancelled.
+ALTER TABLE tasks ADD COLUMN is_cancelled INTEGER NOT NULL DEFAULT 0;
+-- A server has the fuel and the size of each metered item here, under the row's checksum.
+ALTER TABLE chunks ADD COLUMN used BLOB NOT NULL DEFAULT x'';
+CREATE TABLE bills (task BLOB PRIMARY KEY, checksum BLOB NOT NULL, bill BLOB NOT NULL);
+"""
 SCHEMA = Schema(
     (
         (follower.VERSION_1, works.VERSION_1, VERSION_1),
         (follower.VERSION_2, works.VERSION_2, VERSION_2),
+        (VERSION_3,),
     )
 )
 SWEEP = tuple(
     f"DELETE FROM {table} WHERE task NOT IN (SELECT id FROM tasks)"
-    for table in ("chunks", "audits", "sampled")
+    for table in ("chunks", "audits", "sampled", "bills")
 )

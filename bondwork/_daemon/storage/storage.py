@@ -17,9 +17,11 @@ from bondwork._daemon.storage.schema import SWEEP
 from bondwork._daemon.storage.stored_tasks import StoredTasks
 from bondwork._daemon.storage.uploads import PartialFiles
 from bondwork._protocol.bundles import LENGTH_BYTES
+from bondwork._protocol.outline import Outline
 from bondwork._store.database import transaction
 from bondwork._store.works import WorkStore, blob_folder
 from bondwork._work.blobs import Blob
+from bondwork._work.chunks import Request
 from bondwork._work.spec import Work
 
 USUAL = Settings.only()
@@ -56,13 +58,13 @@ class Storage:
     def plain_input(self, digest: bytes, _: range) -> Inputs:
         work = self.works.work(digest)
         assert isinstance(work, Work)
-        return work.program, work.limits, [work.input]
+        return work.program, Request(work.limits, [work.input])
 
-    def put_outputs(self, finished: Finished, is_bundle: bool) -> tuple[bytes | None, int]:
+    def put_outputs(self, finished: Finished, work: Outline) -> tuple[bytes | None, int]:
         """Return the hash of a plain task's output, and the bytes that were added."""
         digest, size = None, sum(map(len, finished.outputs))
-        if is_bundle:
-            self.chunks.put(*finished)
+        if work.items:
+            self.chunks.put(*(finished if work.meter else finished._replace(fuels=[])))
             size += len(finished.outputs) * (32 + LENGTH_BYTES)
         else:
             digest = self.works.put(finished.outputs[0])

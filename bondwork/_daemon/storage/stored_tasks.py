@@ -24,6 +24,8 @@ class Stored(NamedTuple):
     output: bytes | None
     outcome: Outcome | None
     taken_at: float
+    is_metered: bool
+    is_cancelled: bool
 
 
 class StoredTasks:
@@ -33,16 +35,20 @@ class StoredTasks:
         self._database = database
 
     def get(self, task: bytes) -> Stored | None:
-        query = "SELECT client, output, outcome, taken_at FROM tasks WHERE id = ?"
+        query = f"SELECT {', '.join(Stored._fields)} FROM tasks WHERE id = ?"
         row = self._database.execute(query, (task,)).fetchone()
         return Stored(*row) if row else None
 
     def add(self, entry: Entry, size: int) -> None:
         self._database.execute(
-            "INSERT INTO tasks (id, client, work, size, taken_at) VALUES (?, ?, ?, ?, ?)"
+            "INSERT INTO tasks (id, client, work, size, taken_at, is_metered)"
+            " VALUES (?, ?, ?, ?, ?, ?)"
             " ON CONFLICT DO UPDATE SET work = excluded.work, outcome = NULL, ended_at = NULL",
-            (entry.id, entry.parties.client, entry.task.work, size, clock.wall()),
+            (entry.id, entry.parties.client, entry.task.work, size, clock.wall(), entry.is_metered),
         )
+
+    def cancel(self, task: bytes) -> None:
+        self._database.execute("UPDATE tasks SET is_cancelled = 1 WHERE id = ?", (task,))
 
     def set_output(self, task: bytes, output: bytes | None, size: int) -> None:
         """`size` is that of the new output, or of a bundle's further ones."""
