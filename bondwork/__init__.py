@@ -37,12 +37,12 @@ if TYPE_CHECKING:
 else:
     # Loaded on first use: the planner, the workers and the pytest plugin must not pay for web3.
     def __getattr__(name: str) -> object:
-        from importlib import import_module
+        from bondwork._base.imports import import_for_user
 
         if name not in __all__:
             raise AttributeError(f"module 'bondwork' has no attribute {name!r}")
         module = _HOMES.get(name, "_client.results")
-        return getattr(import_module(f"bondwork.{module}"), name)
+        return getattr(import_for_user(f"bondwork.{module}"), name)
 
     def __dir__() -> list[str]:
         return __all__

@@ -4,10 +4,11 @@ Pytest loads this module in every run, so it imports nothing else until a test a
 """
 
 from collections.abc import Iterator
-from importlib import import_module
 from typing import TYPE_CHECKING
 
 import pytest
+
+from bondwork._base.imports import import_for_user
 
 if TYPE_CHECKING:
     from bondwork._kit.driver import Refused
@@ -22,7 +23,7 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module 'bondwork.testing' has no attribute {name!r}")
-        return getattr(import_module(f"bondwork._kit.{_HOMES.get(name, 'live')}"), name)
+        return getattr(import_for_user(f"bondwork._kit.{_HOMES.get(name, 'live')}"), name)
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -41,6 +42,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 @pytest.fixture(scope="session")
 def bondwork_chain(pytestconfig: pytest.Config) -> Iterator[str]:
     """Give the URL of a local chain, which all tests share."""
+    import_for_user("bondwork._kit.live")  # Every other fixture starts with this one.
     from bondwork._local.node import local_node
 
     if given := pytestconfig.getoption("bondwork_rpc"):
