@@ -15,6 +15,7 @@ def add_program_flags(parser: argparse.ArgumentParser) -> None:
         ("--arg", "TEXT", "an argument, such as --arg=-v"),
         ("--env", "NAME=TEXT", "an environment variable"),
         ("--file", "NAME=PATH", "a file or a folder, seen as /NAME"),
+        ("--package", "NAME", "a Python package to send along that no import names"),
     ):
         add(flag, metavar=metavar, action="append", help=f"{purpose}; may be repeated")
     add("--input-as", metavar="NAME", help="give the input as the file /NAME, not on stdin")
@@ -30,6 +31,7 @@ def program_from(args: argparse.Namespace) -> Program:
         # A shell does not expand the tilde in NAME=~/data.
         files={name: path and Path(path).expanduser() for name, path in files.items()},
         input_as=args.input_as,
+        packages=args.package or (),
     )
 
 

@@ -3,8 +3,8 @@
 from typing import Final, Literal
 
 from bondwork._base.values import choice, size, whole
-from bondwork._config.setting import Section, optional, repeated, setting
-from bondwork._python.runtimes.catalogue import PYTHON, RUNTIMES
+from bondwork._config.setting import Section, optional, repeated
+from bondwork._python.runtimes.catalogue import RUNTIMES
 from bondwork._work import spec
 
 AUTO: Final = "auto"
@@ -16,8 +16,10 @@ def _fuel(text: str) -> int | Literal["auto"]:
 
 
 class ProgramSettings(Section):
-    runtime = setting(
-        choice(tuple(RUNTIMES)), "NAME", f"for Python: {' or '.join(RUNTIMES)}", PYTHON.name
+    runtime = optional(
+        choice(tuple(RUNTIMES)),
+        "NAME",
+        f"for Python: {' or '.join(RUNTIMES)} (default: the one that the imports need)",
     )
     fuel = optional(
         _fuel,

@@ -5,7 +5,7 @@ import os
 import stat
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from bondwork._base import clock
 from bondwork._base.errors import BondworkError
@@ -33,6 +33,19 @@ def store_all(
             else:
                 found[path] = store(content, blobs) if content else None
     return found
+
+
+def store_others(
+    files: Mapping[str, Path], taken: Sequence[str], blobs: BlobFolder
+) -> dict[str, Blob]:
+    """Store those files whose paths are not taken, and lie neither in nor around one that is."""
+    folders = {str(around) for path in taken if files for around in PurePosixPath(path).parents}
+    names = set(taken)
+    return {
+        path: store(source, blobs)
+        for path, source in files.items()
+        if path not in folders and names.isdisjoint([path, *map(str, PurePosixPath(path).parents)])
+    }
 
 
 def store_bytes(data: bytes, blobs: BlobFolder) -> Blob:

@@ -111,6 +111,7 @@ class _Cells(NamedTuple):
             env={**defaults.env, **(self._read(_variables, "env") or {})},
             files={**defaults.files, **(self._read(self._files, "file", "files") or {})},
             input_as=self._read(file_name, "input_as") or defaults.input_as,
+            packages=defaults.packages,
         )
 
     def _files(self, text: str) -> dict[str, Path]:

@@ -6,9 +6,8 @@ have changed, which is cheap, and the costly steps are remembered by what it fin
 
 import os
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from functools import lru_cache
-from hashlib import sha256
 from pathlib import Path
 
 from bondwork._base import forks
@@ -21,11 +20,13 @@ from bondwork._programs.jobfile import is_function_name
 from bondwork._programs.prepared import Prepared as Prepared
 from bondwork._programs.program import Module, Program
 from bondwork._python import task
+from bondwork._python.guest import packages
+from bondwork._python.packages import choice
 from bondwork._python.runtimes.catalogue import RUNTIMES
 from bondwork._python.shipping import user_code
 from bondwork._sandbox.versions import needs_version_2
 from bondwork._work import spec
-from bondwork._work.blobs import BlobFolder
+from bondwork._work.blobs import Blob, BlobFolder
 from bondwork._work.spec import Code, Limits, Setup
 
 _TRIAL_FUEL = 10**11
@@ -34,8 +35,16 @@ _remembered: dict[Hashable, Prepared] = {}
 _lock = forks.per_process(threading.Lock)
 
 
-def prepare(program: Program | Module, settings: Settings, blobs: BlobFolder) -> Prepared:
-    """Put what the program needs into `blobs`, or say why it cannot run."""
+def prepare(
+    program: Program | Module,
+    settings: Settings,
+    blobs: BlobFolder,
+    also: Mapping[str, object] | None = None,
+) -> Prepared:
+    """Put what the program needs into `blobs`, or say why it cannot run.
+
+    `also` has the classes and functions that a function's inputs hold, by their names.
+    """
     program = program if isinstance(program, Program) else Program(program)
     module = program.module
     if isinstance(module, str) and is_function_name(module):
@@ -43,15 +52,18 @@ def prepare(program: Program | Module, settings: Settings, blobs: BlobFolder) ->
     if isinstance(module, bytes):
         return _other("the module", module, program, settings, blobs)
     if not isinstance(module, str | os.PathLike):
-        return _python(user_code.of_function(module, ordered=False), program, settings, blobs)
+        found = user_code.of_function(module, program.packages, also or {})
+        return _python(found, program, settings, blobs)
     if (path := Path(module)).suffix.lower() == ".py":
-        return _python(user_code.of_script(path), program, settings, blobs)
+        return _python(user_code.of_script(path, program.packages), program, settings, blobs)
     return _other(path.name, _read_module(path), program, settings, blobs)
 
 
 def _other(
     title: str, module: bytes | str, program: Program, settings: Settings, blobs: BlobFolder
 ) -> Prepared:
+    if program.packages:
+        raise BondworkError(f"{title} is not Python, so it takes no packages")
     code: Code = module
     is_given = bool(program.args or program.env or program.files or program.input_as)
     if isinstance(module, str):
@@ -70,24 +82,24 @@ def _other(
 
 
 def _python(
-    found: user_code.UserCode, program: Program, settings: Settings, blobs: BlobFolder
+    found: user_code.Found, program: Program, settings: Settings, blobs: BlobFolder
 ) -> Prepared:
-    runtime, is_auto = RUNTIMES[settings.runtime], settings.fuel in (None, AUTO)
+    chosen, is_auto = choice.choose(found.wanted), settings.fuel in (None, AUTO)
+    runtime = RUNTIMES[settings.runtime] if settings.runtime else chosen.runtime
     limits = _limits(settings, runtime.limits)
     files = given.store_all(program.files, blobs)
+    files |= given.store_others(found.data, [*files, program.input_as or ""], blobs)
+    title, is_function = found.code.title, bool(found.packing)
 
     def make() -> Prepared:
-        sent = found
-        if found.function:
+        if is_function:
             user_code.check_callable(program.module)
-            sent = user_code.of_function(program.module)
         inputs = program.args, program.env, files, program.input_as
-        code = task.set_up(sent, runtime, *inputs, limits.output, blobs)
-        return Prepared(code, is_auto, found.title, limits, blobs, runtime, bool(found.function))
+        code = task.set_up(found.whole(chosen, runtime), runtime, *inputs, limits.output, blobs)
+        return Prepared(code, is_auto, title, limits, blobs, runtime, is_function)
 
-    short = found._replace(function=sha256(found.function).digest())
     parts = program.args, frozenset(program.env.items()), frozenset(files.items()), program.input_as
-    return _once((short, parts, runtime, is_auto, limits), blobs, make)
+    return _once((found.key, chosen, parts, runtime, is_auto, limits), blobs, make)
 
 
 def _limits(settings: Settings, defaults: Limits) -> Limits:
@@ -103,13 +115,20 @@ def _once(key: Hashable, blobs: BlobFolder, make: Callable[[], Prepared]) -> Pre
     key = key, blobs.folder
     with _lock():
         found = _remembered.pop(key, None)
-        # The blobs of a job that has ended are swept away.
-        if found is None or not all(map(blobs.find, spec.blobs_of(found.code))):
+        if found is None or not all(map(blobs.find, _sweepable(found.code))):
             found = make()
         _remembered[key] = found
         if len(_remembered) > _REMEMBERED:
             del _remembered[next(iter(_remembered))]
         return found
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _sweepable(code: Code) -> set[Blob]:
+    """The blobs of a job that has ended are swept away, but packages stay in the user's cache."""
+    files = code.files if isinstance(code, Setup) else {}
+    kept = {blob for path, blob in files.items() if f"/{path}".startswith(packages.FOLDER)}
+    return set(spec.blobs_of(code)) - kept
 
 
 def _read_module(path: Path) -> bytes:

@@ -15,9 +15,9 @@ from bondwork._programs.outputs import error_of
 from bondwork._protocol.offers import Offer
 from bondwork._protocol.outline import Outline
 from bondwork._python.guest import codec
+from bondwork._python.packages import choice
 from bondwork._python.runtimes import install
 from bondwork._python.runtimes.catalogue import PYTHON_312, SCIENTIFIC, Runtime
-from bondwork._python.shipping import user_code
 from bondwork._sandbox import execute
 from bondwork._work import spec
 from bondwork._work.blobs import BlobFolder
@@ -122,9 +122,9 @@ class Prepared:
         if self._runtime and (traceback := error_of(run.output)):
             last = traceback.rpartition("\n")[2]
             if missing := _MISSING.match(last):
-                raise user_code.lacking(self.title, missing[1], self._runtime)
+                raise choice.lacking(self.title, missing[1], self._runtime)
             if _NO_ZONES in last and self._runtime is PYTHON_312:
-                raise user_code.lacking(self.title, "tzdata", self._runtime)
+                raise choice.lacking(self.title, "tzdata", self._runtime)
             if last.startswith(_UNFIT):
                 raise BondworkError(f"a trial of {self.title} raised {last[:200]}")
             warn(

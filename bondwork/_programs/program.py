@@ -1,4 +1,5 @@
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -7,6 +8,7 @@ from bondwork._base.errors import BondworkError
 from bondwork._work.paths import check_path
 
 Module = bytes | str | os.PathLike[str] | Callable[[Any], Any]
+_PACKAGE = re.compile(r"\w+([.-]\w+)*(\[[\w.,-]+\])?")
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Program:
     """Each NAME has a file, a folder or bytes, which the program sees as `/NAME`."""
     input_as: str | None = None
     """The task's input is in a file of this name. Without one, the input is on stdin."""
+    packages: Sequence[str] = ()
+    """These Python packages go along although no import names them, as plugins must."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.module, bytes | str | os.PathLike) and not callable(self.module):
@@ -33,6 +37,12 @@ class Program:
             )
         if isinstance(self.args, str | bytes):
             raise BondworkError("args must be a list of texts, such as ['-n', '3']")
+        if isinstance(self.packages, str | bytes):
+            raise BondworkError("packages must be a list of names, such as ['simpy']")
+        object.__setattr__(self, "packages", tuple(self.packages or ()))
+        for name in self.packages:
+            if not isinstance(name, str) or not _PACKAGE.fullmatch(name):
+                raise BondworkError(f"{name!r:.60} is not the name of a package, with no version")
         if not all(isinstance(pairs or {}, Mapping) for pairs in (self.env, self.files)):
             raise BondworkError("env and files must be dictionaries, keyed by name")
         args, env, files = tuple(self.args or ()), dict(self.env or {}), dict(self.files or {})
@@ -54,7 +64,7 @@ class Program:
     def __hash__(self) -> int:
         files = frozenset((name, _hashable(source)) for name, source in self.files.items())
         env = frozenset(self.env.items())
-        return hash((_hashable(self.module), self.args, env, files, self.input_as))
+        return hash((_hashable(self.module), self.args, env, files, self.input_as, self.packages))
 
 
 def _hashable(source: Module) -> str | bytes | None:

@@ -39,13 +39,15 @@ def set_up(
     install.install(runtime)
     install.compile_ahead(runtime)
     imports = images.imports_ahead(code)
-    libraries = images.of_libraries(runtime, imports, env, blobs)
+    # A package that goes along comes before the runtime's own copy of it.
+    of_runtime = [each for each in imports if each[0].partition(".")[0] not in code.sent_packages]
+    libraries = images.of_libraries(runtime, of_runtime, env, blobs)
 
     def setup_of(fields: dict[str, Any]) -> Setup:
         # A runtime has read its arguments and variables already, so these go in the file.
         job = {"argv": [code.title, *args], "env": sorted(env.items()), **fields}
         job["output"] = output_limit
-        given = {**files, JOB: marshal.dumps(job, launch.MARSHAL)}
+        given = {**files, **code.files, JOB: marshal.dumps(job, launch.MARSHAL)}
         return replace(launch.guest_setup(runtime, given, input_as, blobs), images=libraries)
 
     def check(fields: dict[str, Any]) -> Any:

@@ -10,7 +10,6 @@ import math
 import os
 import re
 import sys
-import threading
 import xml.etree.ElementTree
 from collections import Counter, defaultdict, namedtuple
 from contextlib import contextmanager
@@ -255,7 +254,7 @@ def test_helpers_come_from_the_users_files_without_the_rest_of_them(project):
 
 
 def test_a_librarys_names_are_sent_as_its_public_ones():
-    packed = pickling.pack(lambda n: (loads, n)).data
+    packed = pickling.Packing(lambda n: (loads, n), {}, (), anew=False).data()
     assert b"tomllib" in packed and b"_parser" not in packed
 
 
@@ -385,12 +384,12 @@ def test_tasks_draw_apart():
 
 
 def test_what_cannot_run_is_refused_by_name(project):
-    lock = threading.Lock()
+    numbers = (n for n in ())
 
     def imports_late(n):
-        import requests
+        import ujson
 
-        return requests
+        return ujson
 
     def generator(n):
         yield n
@@ -401,11 +400,12 @@ def test_what_cannot_run_is_refused_by_name(project):
             "cannot send source, which <lambda> uses: it holds an open file"
         )
         assert refusal(lambda n: nested).startswith("cannot send nested, which")
-    assert refusal(lambda n: (WORD, lock, STOP)).startswith("cannot send lock, which")
+    assert refusal(lambda n: (WORD, numbers, STOP)).startswith("cannot send numbers, which")
     assert refusal(imports_late) == (
-        "imports_late needs the module requests, which the runtime python lacks"
+        "imports_late needs the module ujson, which the runtime python lacks:"
+        " the package ujson has compiled code, which cannot be sent"
     )
-    assert refusal(lambda n: np.sqrt(n)).endswith(
+    assert refusal(lambda n: np.sqrt(n), runtime="python").endswith(
         "the module numpy, which the runtime python lacks: use the runtime python-scientific"
     )
     assert "the module bondwork," in refusal(lambda n: Program(n))

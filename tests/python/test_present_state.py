@@ -2,14 +2,19 @@
 
 import decimal
 import importlib
+import json
+import math
+import subprocess
 import sys
+from fractions import Fraction
 from functools import partial
-from pathlib import Path
+from unittest import mock
 
 import pytest
 
 from bondwork import BondworkError
-from tests.python.running import call, prepared, refusal
+from tests.python.loaded_cases import CASES, FILES
+from tests.python.running import call, prepared, refusal, sent
 
 RULES = """
 class Rule:
@@ -103,10 +108,26 @@ def loaded(project):
     return load
 
 
-@pytest.mark.parametrize("name", SOURCES)
-def test_the_value_is_the_one_here(loaded, name):
-    function = loaded(SOURCES[name]).f
-    assert call(function, 3) == function(3)
+def outcomes(functions, n):
+    found = {}
+    for name, function in functions.items():
+        try:
+            found[name] = repr(function(n))
+        except Exception as error:
+            found[name] = f"it raised {error!r}"
+    return found
+
+
+@pytest.mark.parametrize("runtime", ["python", "python-3.12"])
+def test_each_value_is_the_one_here(project, runtime):
+    cases = {name.replace(" ", "_"): source for name, source in (SOURCES | CASES).items()}
+    project(FILES | {f"case_{name}.py": source for name, source in cases.items()})
+    every = partial(outcomes, {name: importlib.import_module(f"case_{name}").f for name in cases})
+    assert b"hunter2" not in sent(every, runtime=runtime)
+    there, here = call(every, 3, runtime=runtime), every(3)
+    assert "it raised" not in str(here)
+    for name in cases:
+        assert (name, there[name]) == (name, here[name])
 
 
 @pytest.mark.parametrize("name", REGISTRIES)
@@ -125,12 +146,13 @@ def test_a_registry_holds_each_class_once_whichever_is_reached_first(loaded, nam
 @pytest.mark.parametrize(
     "change", ["dataclasses.dataclass(cls)", "cls.go = lambda self, n, go=cls.go: -go(self, n)"]
 )
-def test_a_decorator_that_registers_and_also_changes_a_class_is_refused(loaded, change):
+def test_a_decorator_may_both_register_and_change_a_class(loaded, change):
     case = loaded(
         f"import dataclasses\nALL = []\ndef rule(cls):\n    {change}\n    ALL.append(cls)\n"
         f"    return cls\n{RULES.format(hook='pass', decorator='@rule')}"
+        "def f(n): return [rule().go(n) for rule in ALL], Double() == Double()"
     )
-    assert "cannot send Double: one decorator both" in refusal(lambda n: case.Double().go(n))
+    assert call(case.f, 3) == case.f(3)
 
 
 def test_a_method_that_a_notebook_reloads_in_place_is_sent_as_it_is_now(loaded, project):
@@ -143,30 +165,78 @@ def test_a_method_that_a_notebook_reloads_in_place_is_sent_as_it_is_now(loaded, 
     assert call(case.f, 3) == case.f(3) == 150
 
 
-def test_a_class_with_no_method_is_not_taken_from_an_edited_file(loaded, project):
+def test_a_class_is_not_taken_from_an_edited_file(loaded, project):
     source = (
         "import dataclasses, enum\n@dataclasses.dataclass\nclass A:\n    a: int = 1\n"
-        "class B:\n    b: int = 1\nclass C(enum.Enum):\n    X = 1\n"
+        "class B:\n    b: int = 1\nclass C(enum.Enum):\n    X = float(1)\n"
     )
     case = loaded(source)
-    project({"case.py": source.replace("= 1", "= 200").replace("b:", "other:")})
-    assert call(lambda n: case.A().a) == 1
-    assert "case.py has changed since it was loaded" in refusal(lambda n: case.B.b)
-    assert "case.py has changed since it was loaded" in refusal(lambda n: case.C.X.value)
+    project({"case.py": source.replace("1", "200").replace("b:", "other:")})
+    assert call(lambda n: (case.A().a, case.B.b, case.C.X.value)) == (1, 1, 1)
 
 
-def test_a_module_that_would_be_loaded_anew_is_warned_of_if_that_matters(loaded, project, caplog):
-    project({"shapes.py": "SCALE = 1\nclass Shape: pass\n"})
-    case = loaded(
-        "import shapes\ndef scale(n):\n    from shapes import SCALE\n    return SCALE\n"
-        "def both(n, kind=shapes.Shape):\n    from shapes import Shape\n    return Shape is kind\n"
+@pytest.mark.parametrize(
+    ("body", "old", "new"),
+    [
+        ("if n:\n        n += 1\n        n *= 2\n    print()", "        n *= 2", "    n *= 2"),
+        ("class A:\n        rate = 1\n    return A.rate", "1", "22"),
+        ("return (lambda a, b: a)(1, b=2)", "a, b:", "a, *, b:"),
+    ],
+)
+def test_even_a_small_edit_to_a_function_is_noticed(loaded, project, body, old, new):
+    case = loaded(source := f"def f(n):\n    {body}\n")
+    project({"case.py": source.replace(old, new)})
+    assert (
+        refusal(case.f) == "cannot send f: case.py has changed since it was loaded: load it again"
     )
-    assert call(case.scale) == 1 and "loaded anew" not in caplog.text
-    prepared(case.both)
-    assert "both imports shapes as it runs" in caplog.text and "its classes" in caplog.text
-    case.shapes.SCALE = 10
-    prepared(lambda n: case.scale(n))
-    assert "the change to SCALE is lost" in caplog.text
+
+
+def test_an_imported_module_that_cannot_be_sent_is_loaded_anew_with_a_warning(
+    loaded, project, caplog
+):
+    project({"numbered.py": "NUMBERS = (n for n in [5])\n"})
+    case = loaded(
+        "import numbered\ndef f(n):\n    from numbered import NUMBERS\n    return [*NUMBERS]"
+    )
+    assert call(case.f) == [5]
+    assert "loaded anew" in caplog.text and "cannot send numbered.NUMBERS, which f" in caplog.text
+
+
+def test_what_cannot_be_carried_is_refused_by_its_name(loaded):
+    case = loaded("class A:\n    numbers = (n for n in [1])\n")
+    assert refusal(lambda n: case.A).startswith("cannot send numbers, which A uses: ")
+    with mock.patch("math.floor"):
+        assert "cannot send the change to math.floor," in refusal(lambda n: math.floor(n))
+
+
+def test_a_patch_to_the_standard_library_goes_along(monkeypatch):
+    def function(n):
+        return math.sqrt(n), json.dumps([n]), str(Fraction(1, n)), round(n / 7), json.loads("1")
+
+    root, dumps = math.sqrt, json.dumps
+    plain = call(function, 4)
+    with monkeypatch.context() as patch:
+        patch.setattr(math, "sqrt", lambda n: -root(n))
+        patch.setattr(Fraction, "__str__", lambda self: f"{self.numerator} in {self.denominator}")
+        patch.setattr(json, "dumps", lambda value, **options: f" {dumps(value, **options)}")
+        assert call(function, 4) == function(4) != plain
+    assert call(function, 4) == plain
+
+
+def test_a_dependency_that_raises_the_recursion_limit_does_not_change_the_users():
+    script = """
+import sys
+class Raising:
+    def find_spec(self, name, *_):
+        if name == "eth_account":
+            sys.setrecursionlimit(100_000)
+sys.meta_path.insert(0, Raising())
+sys.setrecursionlimit(1234)
+from bondwork import Executor
+print("eth_account" in sys.modules, sys.getrecursionlimit())
+"""
+    shown = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
+    assert shown.split() == [b"True", b"1234"]
 
 
 def depth(n):
@@ -189,6 +259,6 @@ def test_the_interpreters_settings_go_along():
 
 
 def test_what_a_trial_shows_can_never_work_is_refused():
-    ready = prepared(lambda n: Path())
+    ready = prepared(lambda n: object())
     with pytest.raises(BondworkError, match="value cannot come back"):
         ready.limits(lambda: [ready.encode(1)])

@@ -81,7 +81,7 @@ def test_a_script_may_use_syntax_that_the_client_lacks(project):
 @pytest.mark.parametrize(
     ("source", "reason"),
     [
-        ("import helper", "bad.py needs the module requests, which the runtime python lacks"),
+        ("import helper", "bad.py needs the module absent, which the runtime python lacks"),
         ("def main():\n    import ssl", "bad.py needs the module _ssl,"),
         ("from math import cube", "cannot import name 'cube' from 'math'"),
         ("\nprint(", "SyntaxError: '(' was never closed (bad.py, line 2)"),
@@ -90,7 +90,7 @@ def test_a_script_may_use_syntax_that_the_client_lacks(project):
     ],
 )
 def test_a_script_that_cannot_run_is_refused(project, source, reason):
-    project({"bad.py": source, "helper.py": "import requests"})
+    project({"bad.py": source, "helper.py": "import absent"})
     assert reason in refusal("bad.py")
 
 

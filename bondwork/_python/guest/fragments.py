@@ -1,75 +1,72 @@
-"""Compiling one definition that was cut out of a file, with its own name and line numbers."""
+"""Compiles one function that was cut out of a file, with its own name and line numbers."""
 
 import __future__
 
 from collections.abc import Sequence
 from types import CodeType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 LAMBDA = "<lambda>"
 
 
 class Fragment(NamedTuple):
-    """The source of a function, a lambda or a class."""
+    """This is the source of a function or a lambda."""
 
     file: str
     line: int
     text: str
     """It keeps its columns, so it may be indented."""
-    name: str
-    lazy_annotations: bool
-
-    @property
-    def indent(self) -> str:
-        return self.text[: len(self.text) - len(self.text.lstrip())]
+    qualified_name: str
+    owner: str = ""
+    """This names the class statement around it, on which `super()` and private names depend."""
+    lazy_annotations: bool = False
 
 
 def function_code(fragment: Fragment, free: Sequence[str], optimize: int = 0) -> CodeType:
-    """The code of a function that takes the variables `free` from its closure. Nothing is run."""
-    head, tail = f"def _({','.join(free)}):\n", ""
-    if fragment.name == LAMBDA:
-        head, tail = f"{head} return (\n", "\n)"
-    elif not fragment.indent:
-        head = ""
-    elif fragment.name not in free:
-        head += f"{fragment.indent}global {fragment.name}\n"
-    code = _compile(fragment, head, tail, optimize)
-    if head:
-        code = _last_within(code)
-    # Lambdas among its defaults come before it, and type parameters have a scope around it.
-    while (code := _last_within(code)).co_name != fragment.name:
-        pass
-    return _moved(code, _distance(fragment, head))
+    """Return the code of a function whose closure has the variables `free`. Nothing is run."""
+    import ast
 
-
-def class_code(fragment: Fragment, free: Sequence[str] | None) -> CodeType:
-    """Code that defines a class. Given `free`, it is that of a function that returns the class."""
-    if free is None:
-        head = "if 1:\n" if fragment.indent else ""
-        code = _compile(fragment, head, "")
-    else:
-        head = f"def _({','.join(free)}):\n"
-        code = _last_within(_compile(fragment, head, f"\n{fragment.indent}return {fragment.name}"))
-    return _moved(code, _distance(fragment, head))
-
-
-def _compile(fragment: Fragment, head: str, tail: str, optimize: int = 0) -> CodeType:
+    node = _bare_node(fragment)
+    name = fragment.owner or getattr(node, "name", LAMBDA)
+    around = "pass" if name in (*free, LAMBDA) else f"global {name}"
+    if fragment.owner:
+        around += f"\n class {fragment.owner}: pass"
+    tree: Any = ast.parse(f"def _({','.join(free)}):\n {around}")
+    holder = tree.body[0].body[-1] if fragment.owner else tree.body[0]
+    holder.body.append(node)
     flags = __future__.annotations.compiler_flag if fragment.lazy_annotations else 0
-    source = head + fragment.text + tail
-    code: CodeType = compile(source, fragment.file, "exec", flags, True, optimize)
-    return code
+    code: CodeType = compile(tree, fragment.file, "exec", flags, True, optimize)
+    for _ in range(3 if fragment.owner else 2):
+        code = next(part for part in code.co_consts if isinstance(part, CodeType))
+    return _renamed(code, code.co_qualname, fragment.qualified_name)
 
 
-def _distance(fragment: Fragment, head: str) -> int:
-    """How many lines further down its file the fragment stands than it was compiled."""
-    return fragment.line - 1 - head.count("\n")
+def _bare_node(fragment: Fragment) -> Any:
+    """Parse it, without what is worked out outside it, such as its defaults and decorators."""
+    import ast
+
+    is_lambda = fragment.qualified_name.endswith(LAMBDA)
+    if is_lambda:
+        statement: Any = ast.parse(f"(\n{fragment.text}\n)").body[0]
+    elif fragment.text[:1].isspace():
+        statement = ast.parse(f"if 1:\n{fragment.text}").body[0].body[0]  # type: ignore[attr-defined]
+    else:
+        statement = ast.parse(f"\n{fragment.text}").body[0]
+    ast.increment_lineno(statement, fragment.line - 2)
+    node = statement.value if is_lambda else statement
+    node.decorator_list, node.type_params, node.returns = [], [], None
+    node.args.defaults, node.args.kw_defaults = [], [None] * len(node.args.kwonlyargs)
+    for argument in ast.iter_child_nodes(node.args):
+        vars(argument)["annotation"] = None
+    return statement
 
 
-def _moved(code: CodeType, lines: int) -> CodeType:
-    parts = [_moved(part, lines) if isinstance(part, CodeType) else part for part in code.co_consts]
-    return code.replace(co_firstlineno=max(code.co_firstlineno + lines, 0), co_consts=tuple(parts))
-
-
-def _last_within(code: CodeType) -> CodeType:
-    inner = [part for part in code.co_consts if isinstance(part, CodeType)]
-    return [part for part in inner if part.co_name != "__annotate__"][-1]
+def _renamed(code: CodeType, old: str, new: str) -> CodeType:
+    """Give it and all that is defined in it the qualified names that they have in their file."""
+    if not code.co_qualname.startswith(old):
+        return code
+    name = new + code.co_qualname.removeprefix(old)
+    parts = [_renamed(p, old, new) if isinstance(p, CodeType) else p for p in code.co_consts]
+    if "__qualname__" in code.co_names:  # The body of a class holds its name.
+        parts = [name if type(p) is str and p == code.co_qualname else p for p in parts]
+    return code.replace(co_qualname=name, co_consts=tuple(parts))

@@ -2,12 +2,14 @@
 
 from typing import Any
 
-from . import rebuild, sources
+from . import packages, rebuild, sources
 
 
 def install(job: dict[str, Any]) -> None:
     """Make the code that was sent importable. None of it runs yet."""
     sources.compiled.update(job["compiled"])
+    if job["has_packages"]:
+        packages.install()
     if job["modules"]:
         sources.install(job["modules"])
 
@@ -28,6 +30,7 @@ def _problem(job: dict[str, Any]) -> list[str] | None:
     try:
         for name in job["modules"]:
             sources.code_of(name)
+        load(job)  # The user's modules that were sent as they are loaded exist only after this.
         for name, statement in job["imports"]:
             step = f"{statement}: "
             try:
@@ -36,8 +39,6 @@ def _problem(job: dict[str, Any]) -> list[str] | None:
                 # A module of the user's may fail only because there is no input now.
                 if isinstance(error, ImportError) or name not in job["modules"]:
                     raise
-        step = ""
-        load(job)
     except Exception as error:
         missing = error.name if isinstance(error, ModuleNotFoundError) else None
         return [missing or "", f"{step}{type(error).__name__}: {error}"]

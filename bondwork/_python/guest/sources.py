@@ -3,9 +3,9 @@
 import linecache
 import marshal
 import sys
-from collections.abc import Callable
-from importlib.machinery import ModuleSpec
-from types import CodeType, ModuleType
+from collections.abc import Callable, Set
+from importlib.machinery import ModuleSpec, SourceFileLoader
+from types import CodeType
 from typing import Any
 
 from .fragments import Fragment
@@ -17,36 +17,42 @@ compiled: dict[object, bytes] = {}
 _shown: list[tuple[str, int, str]] = []
 
 
-class _Importer:
+class _Loader(SourceFileLoader):
+    """The file need not exist. Data files beside it are found as they are for any module."""
+
+    def get_code(self, fullname: str) -> CodeType:
+        return code_of(fullname)
+
+
+class _Finder:
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        if name not in modules:
-            return None
-        file = modules[name][0]
-        spec = ModuleSpec(name, self, origin=file)  # type: ignore[arg-type]
-        if file.endswith("/__init__.py"):
-            spec.submodule_search_locations = ["/" + file.removesuffix("/__init__.py")]
-        spec.has_location = True
-        return spec
+        return spec_of(name, modules[name][0]) if name in modules else None
 
-    def create_module(self, spec: ModuleSpec) -> None:
-        return None
 
-    def exec_module(self, module: ModuleType) -> None:
-        exec(code_of(module.__name__), vars(module))
+def spec_of(name: str, file: str) -> ModuleSpec:
+    spec = ModuleSpec(name, _Loader(name, f"/{file}"), origin=f"/{file}")
+    if file.endswith("/__init__.py"):
+        spec.submodule_search_locations = ["/" + file.removesuffix("/__init__.py")]
+    spec.has_location = True
+    return spec
 
 
 def install(sent: dict[str, list[str]]) -> None:
     modules.update(sent)
-    # The user's random.py comes before the library's, although that is loaded already.
-    if hidden := (sent.keys() - {"__main__"}) & sys.modules.keys():
+    forget(sent.keys() - {"__main__"})
+    sys.meta_path.insert(0, _Finder())
+
+
+def forget(names: Set[str]) -> None:
+    """Let the user's random.py come before the library's, although that is loaded already."""
+    if hidden := names & sys.modules.keys():
         for name in [name for name in sys.modules if name.partition(".")[0] in hidden]:
             del sys.modules[name]
-    sys.meta_path.insert(0, _Importer())
 
 
 def code_of(name: str) -> CodeType:
     file, source = modules[name]
-    found = code((file, 1, source, name, False), _module_code, None)
+    found = code((file, 1, source, name), _module_code, None)
     publish()
     return found
 
@@ -63,12 +69,6 @@ def code(cut: tuple[Any, ...], make: Callable[[Fragment, Any], CodeType], free: 
 
 def _module_code(whole: Fragment, _: None) -> CodeType:
     return compile(whole.text, whole.file, "exec", dont_inherit=True)
-
-
-def forget(module: str) -> None:
-    _shown.clear()
-    compiled.clear()
-    del sys.modules[module]
 
 
 def publish() -> None:

@@ -55,7 +55,7 @@ for name in [name for name in sys.modules if name.startswith('{_GUEST}')]: del s
 def guest_setup(runtime: Runtime, files: Files, input_as: str | None, blobs: BlobFolder) -> Setup:
     guest = {f"{FOLDER}/{path}": data for path, data in _guest_bytecode(runtime).items()}
     script = _START + (_THROUGH_FUNCTION if runtime is PYTHON_312 else _THROUGH_REACTOR)
-    return _setup(runtime, script, {**files, **guest}, input_as, blobs)
+    return script_setup(runtime, script, {**files, **guest}, input_as, blobs)
 
 
 def remembered(work: Work, make: Callable[[Work], bytes]) -> bytes:
@@ -72,7 +72,7 @@ def stored(data: bytes, blobs: BlobFolder) -> Blob:
     return blob if blobs.find(blob := Blob.of(data)) else blobs.put([data])
 
 
-def _setup(
+def script_setup(
     runtime: Runtime, script: str, files: Files, input_as: str | None, blobs: BlobFolder
 ) -> Setup:
     script, given = _FIRST_LINES[runtime] + script, {**files, **runtime.library}
@@ -100,5 +100,5 @@ def _guest_bytecode(runtime: Runtime) -> Mapping[str, bytes]:
                 raise BondworkError(f"{runtime.name} cannot compile Bondwork's code: {reason}")
             return run.output.encode()
 
-        work = Work(_setup(runtime, _COMPILE, sources, None, blobs), b"", runtime.limits)
+        work = Work(script_setup(runtime, _COMPILE, sources, None, blobs), b"", runtime.limits)
         return Output.decode(remembered(work, compiled)).files

@@ -7,12 +7,14 @@ import sys
 import sysconfig
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
+from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 
 from bondwork._base.disk.reading import read_limited
 from bondwork._base.errors import BondworkError
+from bondwork._python.packages import installed
 from bondwork._python.shipping import analysis
 from bondwork._python.shipping.analysis import Import
 from bondwork._work.spec import MIB
@@ -20,6 +22,15 @@ from bondwork._work.spec import MIB
 MAX_SOURCE = 16 * MIB
 _UTF_16 = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _ADDED_PATH = re.compile(r"^\s*sys\.path\.(?:insert|append)\((.*)", re.MULTILINE)
+_OF_CYTHON = ("_cython_", "cython_runtime")
+_WRAPPERS = {
+    staticmethod: ("__func__",),
+    classmethod: ("__func__",),
+    MethodType: ("__func__", "__self__"),
+    property: ("fget", "fset"),
+    partial: ("func",),
+    type(lru_cache(len)): ("__wrapped__",),
+}
 
 
 class Place(NamedTuple):
@@ -39,19 +50,41 @@ def is_own(module: str, file: str) -> bool:
     if module.partition(".")[0] == "bondwork" or file.endswith((".so", ".pyd")):
         return False
     path = Path(file).resolve()
-    installed = {"site-packages", "dist-packages"} & set(path.parts)
-    return not installed and not path.is_relative_to(Path(sysconfig.get_path("stdlib")).resolve())
+    if {"site-packages", "dist-packages"} & set(path.parts) or installed.lists(module, Path(file)):
+        return False
+    return not path.is_relative_to(Path(sysconfig.get_path("stdlib")).resolve())
 
 
 def are_own(names: dict[str, Any]) -> bool:
     """Whether these are the globals of one of the user's modules."""
     name = names.get("__name__")
-    place = names.get("__file__") or next(iter(names.get("__path__") or ()), None)
     if name in ("__main__", "__mp_main__"):
         return True
-    if place is None:  # Built into Python, or made with exec.
-        return bool(names) and str(name).partition(".")[0] not in sys.stdlib_module_names
-    return is_own(str(name), place)
+    if place := names.get("__file__") or next(iter(names.get("__path__") or ()), None):
+        return is_own(str(name), str(place))
+    # It is built into Python, or was made by a call.
+    top, is_inner, _ = str(name).partition(".")
+    if is_inner and top in sys.modules:
+        return are_own(vars(sys.modules[top]))
+    return bool(names) and top not in sys.stdlib_module_names and not top.startswith(_OF_CYTHON)
+
+
+def is_users(value: Any) -> bool:
+    """Tell whether it is a function or a class of the user's, or is made of one, or is a mock."""
+    kind = type(value)
+    if kind is FunctionType:
+        names, wrapped = value.__globals__, vars(value).get("__wrapped__")
+        is_module = "__file__" in names or names.get("__name__") in sys.modules
+        return (is_module and are_own(names)) or (wrapped is not value and is_users(wrapped))
+    if kind in _WRAPPERS:
+        return any(is_users(getattr(value, name)) for name in _WRAPPERS[kind])
+    home = str((value if issubclass(kind, type) else kind).__module__)
+    if home == "builtins":
+        return False
+    if home == "unittest.mock":
+        return not issubclass(kind, type) and hasattr(kind, "assert_called")
+    names = getattr(sys.modules.get(home), "__dict__", {})
+    return are_own(names)
 
 
 def on_import_path(name: str) -> Place | None:
@@ -98,37 +131,35 @@ def absolute(wanted: Import, package: str) -> Import:
     return wanted
 
 
-def gather(imports: Iterable[Import], find: Finder) -> dict[str, list[str]]:
-    """The file name and the source of each own module that these imports reach."""
+def gather(
+    imports: Iterable[Import], find: Finder, is_loaded: Callable[[str], bool] = lambda _: False
+) -> tuple[dict[str, list[str]], list[Import]]:
+    """Return the file name and the source of each own module that these imports would load.
+
+    The second part of the answer is what those modules import in turn.
+    """
     found: dict[str, list[str]] = {}
-    waiting = [name for each in imports for name in _candidates(each)]
+    inner: list[Import] = []
+    waiting = [name for each in imports for name in candidates(each)]
     seen = set(waiting)
     while waiting:
-        places = _places(waiting.pop(), find)
+        places = places_of(waiting.pop(), find)
         # A folder with no __init__.py is a package only if a module in it is wanted.
         while places and not places[-1][1].file:
             places.pop()
         for name, place in places:
-            if name in found:
+            if name in found or is_loaded(name):
                 continue
             source = read_source(place.file) if place.file else ""
             shown = name.replace(".", "/") + ("/__init__.py" if place.folders else ".py")
             found[name] = [shown, source]
             package = name if place.folders else name.rpartition(".")[0]
             for each in imports_in(source):
-                fresh = set(_candidates(absolute(each, package))) - seen
-                seen |= fresh
+                inner.append(wanted := absolute(each, package))
+                fresh = [name for name in candidates(wanted) if name not in seen]
+                seen.update(fresh)
                 waiting += fresh
-    return dict(sorted(found.items()))
-
-
-def changed_constants(module: str, source: str) -> list[str]:
-    """The variables that a loaded module's source sets once, to a literal, and that differ now."""
-    loaded = vars(sys.modules[module]) if module in sys.modules else {}
-    constants = analysis.constants(source) if loaded else {}
-    return [
-        name for name, value in constants.items() if repr(loaded.get(name, value)) != repr(value)
-    ]
+    return dict(sorted(found.items())), inner
 
 
 imports_in = lru_cache(maxsize=1024)(analysis.imports_of_source)
@@ -146,14 +177,14 @@ def read_source(path: Path) -> str:
         ) from None
 
 
-def _candidates(wanted: Import) -> list[str]:
+def candidates(wanted: Import) -> list[str]:
     """In `from a import b`, b may be a module."""
     if wanted.module.startswith("."):
         return []
     return [wanted.module, *(f"{wanted.module}.{name}" for name in wanted.names)]
 
 
-def _places(name: str, find: Finder) -> list[tuple[str, Place]]:
+def places_of(name: str, find: Finder) -> list[tuple[str, Place]]:
     """The module and the packages around it, from the outermost, as far as they exist."""
     parts = name.split(".")
     places: list[tuple[str, Place]] = []

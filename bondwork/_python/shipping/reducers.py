@@ -1,77 +1,42 @@
-"""How to pickle what `pickle` would refuse, or would get wrong for another Python's use.
+"""Says how to pickle what `pickle` would refuse, or would get wrong for another Python's use."""
 
-Each function answers as `Pickler.reducer_override` does.
-"""
-
+import contextvars
+import dataclasses
 import functools
+import gc
 import pickle
 import struct
-import sys
-from enum import Enum
+import threading
+import typing
+import weakref
+from collections.abc import Callable
 from io import BytesIO, IOBase
-from types import (
-    BuiltinFunctionType,
-    CellType,
-    FunctionType,
-    MappingProxyType,
-    MethodType,
-    ModuleType,
-)
-from typing import Any, ForwardRef, NewType, TypeVar
+from types import FunctionType, MappingProxyType, ModuleType
+from typing import Any
 
-from bondwork._python.guest import rebuild
-from bondwork._python.shipping import definitions
+from bondwork._python.guest import classes, rebuild
+from bondwork._python.shipping.classes import Reduced
 from bondwork._python.shipping.definitions import Unsendable
-from bondwork._python.shipping.own_files import are_own
+from bondwork._python.shipping.instances import SCALARS
 
-_CACHED: type = type(functools.cache(len))
-_GENERATORS = ("random", "numpy.random")  # Their functions are methods of a hidden object.
-# A copy of these would not do. Above all, the user's variables must not leave the machine.
-_SINGULAR = [
-    *(("os", name) for name in ("environ", "environb")),
-    *(("sys", name) for name in ("stdin", "stdout", "stderr")),
-    *(("dataclasses", name) for name in ("KW_ONLY", "MISSING", "_HAS_DEFAULT_FACTORY")),
-]
+CACHED: type = type(functools.cache(len))
+_FIELD = ("name", "type", "default", "default_factory", "repr", "hash", "init", "compare")
 
 
 def reduce_value(value: Any) -> Any:
-    kind: type = type(value)
-    if kind is CellType:
-        try:
-            return rebuild.cell, (), (value.cell_contents,), None, None, rebuild.fill_cell
-        except ValueError:
-            return rebuild.cell, ()
-    if kind is _CACHED and are_own(getattr(value.__wrapped__, "__globals__", {})):
-        return rebuild.cached, (value.__wrapped__, value.cache_parameters())
-    if kind is TypeVar:
-        return rebuild.type_variable, (value.__name__,)
-    if kind is NewType:
-        return NewType, (value.__name__, value.__supertype__)
-    if kind is ForwardRef:
-        return rebuild.forward_reference, (value.__forward_arg__,)
-    if kind is struct.Struct:
-        return rebuild.packer, (value.format,)
-    if kind is MappingProxyType:
-        return rebuild.read_only, (dict(value),)
-    names = _SINGULAR
-    if kind in (MethodType, BuiltinFunctionType):
-        names = [(module, value.__name__) for module in _GENERATORS]
-    for module, name in names:
-        if look_up(module, name) is value:
-            return rebuild.library_value, (module, name)
+    """Answer as `Pickler.reducer_override` does."""
+    kind = type(value)
+    if kind in _REDUCERS:
+        return _REDUCERS[kind](value)
     if issubclass(kind, IOBase) and not hasattr(value, "getvalue"):
         raise Unsendable("it holds an open file: read it first, or give it in Program(files=)")
     return NotImplemented
 
 
-def try_pickling(value: object) -> None:
-    """Raises if the value itself cannot be sent, whatever the code in it."""
-    _Shallow(BytesIO()).dump(value)
-
-
 def is_picklable(value: object) -> bool:
+    """Tell whether the value itself can be sent, whatever the code in it."""
     try:
-        try_pickling(value)
+        _Shallow(BytesIO()).dump(value)
     except Exception:
         return False
     return True
@@ -79,47 +44,101 @@ def is_picklable(value: object) -> bool:
 
 class _Shallow(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, FunctionType) and "<locals>" in value.__qualname__:
-            require_own_or_wrapper(value)
         if isinstance(value, FunctionType | type | ModuleType) and value is not str:
             return str, ()
         return reduce_value(value)
 
 
-def require_own_or_wrapper(function: FunctionType) -> None:
-    """A decorator's wrapper can go as source. A library's other closures hold its inner state."""
-    if not are_own(function.__globals__) and "__wrapped__" not in vars(function):
-        raise Unsendable(f"it holds {function.__qualname__}, which a library made")
+def cache_entries(cache: Any) -> list[tuple[tuple[Any, ...], dict[str, Any], object]]:
+    """List the arguments, keywords and value of each call with plain arguments that it remembers.
+
+    Only the garbage collector shows them: for a bounded cache, three objects for each entry.
+    """
+    info, held = cache.cache_info(), gc.get_referents(cache)[1:]
+    if info.maxsize is None:
+        pairs = list(held[0].items())
+    else:
+        pairs = [(held[3 * at], held[3 * at + 1]) for at in range(info.currsize)]
+    mark, is_typed = [p for p in held if type(p) is object][-1], cache.cache_parameters()["typed"]
+    entries: list[tuple[tuple[Any, ...], dict[str, Any], object]] = []
+    for key, value in pairs:
+        parts = key if type(key) is tuple else (key,)
+        count = next((at for at, part in enumerate(parts) if part is mark), None)
+        if count is None:
+            arguments, words = parts[: len(parts) // (1 + is_typed)], ()
+        else:
+            size = (len(parts) - 2 * count - 1) // 3 * 2 if is_typed else len(parts)
+            arguments, words = parts[:count], parts[count + 1 :][:size]
+        if _is_plain((arguments, words)):
+            entries.append((arguments, dict(zip(words[::2], words[1::2], strict=True)), value))
+    return entries
 
 
-def by_public_name(value: FunctionType | type) -> Any:
-    """A library's private modules differ between its versions, as `pathlib._local` does."""
-    public, private, _ = str(value.__module__).partition("._")
-    if private and public in sys.modules and vars(sys.modules[public]).get(value.__name__) is value:
-        return rebuild.library_value, (public, value.__name__)
-    return NotImplemented
+def _is_plain(value: Any) -> bool:
+    return type(value) in SCALARS or (type(value) is tuple and all(map(_is_plain, value)))
 
 
-def look_up(module: str | None, qualified: str) -> object:
-    found: object = sys.modules.get(module or "")
-    for name in qualified.split("."):
-        found = getattr(found, name, None)
-    return found
+def _made(module: str, name: str, *arguments: object, **keywords: object) -> tuple[Any, ...]:
+    return rebuild.call, (Reduced(rebuild.library_value, (module, name)), arguments, keywords)
 
 
-def reduce_made_class(cls: Any, names: dict[str, Any]) -> Any:
-    """For a named tuple or an enum that a call made, which has no class statement; else None."""
-    is_tuple = cls.__bases__ == (tuple,) and "_fields" in vars(cls)
-    if not is_tuple and not issubclass(cls, Enum):
-        return None
-    if definitions.has_statement(cls, names):
-        return None
-    if is_tuple:
-        defaults = tuple(cls._field_defaults.values())
-        return rebuild.named_tuple, (cls.__name__, cls._fields, defaults)
-    members = [(name, member.value) for name, member in cls.__members__.items()]
-    return functools.partial(cls.__bases__[-1], type=_mixed_in(cls)), (cls.__name__, members)
+def _type_variable(value: Any) -> tuple[Any, ...]:
+    variance = {"covariant": value.__covariant__, "contravariant": value.__contravariant__}
+    return _made("typing", type(value).__name__, value.__name__, **variance)
 
 
-def _mixed_in(cls: type) -> type | None:
-    return cls.__bases__[0] if len(cls.__bases__) > 1 else None
+def _field(field: Any) -> tuple[Any, ...]:
+    names = *_FIELD, "metadata", "kw_only", "_field_type"
+    return classes.dataclass_field, ({name: getattr(field, name) for name in names},)
+
+
+def _context_variable(variable: contextvars.ContextVar[Any]) -> tuple[Any, ...]:
+    try:
+        return _made("contextvars", "ContextVar", variable.name, default=variable.get())
+    except LookupError:
+        return _made("contextvars", "ContextVar", variable.name)
+
+
+def _weak_mapping(mapping: Any) -> tuple[Any, ...]:
+    return type(mapping), (), None, None, iter(list(mapping.items()))
+
+
+def _weak_reference(reference: Any) -> tuple[Any, ...]:
+    if (target := reference()) is None:
+        raise Unsendable("it holds a weak reference to something that is gone")
+    return weakref.ref, (target,)
+
+
+_REDUCERS: dict[Any, Callable[[Any], Any]] = {
+    property: lambda held: (property, (held.fget, held.fset, held.fdel, held.__doc__)),
+    staticmethod: lambda held: (staticmethod, (held.__func__,)),
+    classmethod: lambda held: (classmethod, (held.__func__,)),
+    functools.cached_property: lambda held: (type(held), (held.func,), {"attrname": held.attrname}),
+    functools.partialmethod: lambda held: _made(
+        "functools", "partialmethod", held.func, *held.args, **held.keywords
+    ),
+    functools.singledispatchmethod: lambda held: (
+        *(type(held), (held.func,)),
+        {"dispatcher": held.dispatcher},
+    ),
+    dataclasses.Field: _field,
+    MappingProxyType: lambda held: _made("types", "MappingProxyType", dict(held)),
+    struct.Struct: lambda held: _made("struct", "Struct", held.format),
+    typing.TypeVar: _type_variable,
+    typing.ParamSpec: _type_variable,
+    typing.TypeVarTuple: lambda held: _made("typing", "TypeVarTuple", held.__name__),
+    typing.NewType: lambda held: _made("typing", "NewType", held.__name__, held.__supertype__),
+    typing.ForwardRef: lambda held: _made("typing", "ForwardRef", held.__forward_arg__),
+    getattr(typing, "TypeAliasType", None): lambda held: _made(
+        "typing", "TypeAliasType", held.__name__, object, type_params=held.__type_params__
+    ),
+    # A task has one thread, so it gets a free lock and this thread's variables.
+    type(threading.Lock()): lambda _: _made("threading", "Lock"),
+    type(threading.RLock()): lambda _: _made("threading", "RLock"),
+    threading.local: lambda held: (*_made("threading", "local"), (None, dict(vars(held)))),
+    contextvars.ContextVar: _context_variable,
+    weakref.ref: _weak_reference,
+    weakref.WeakKeyDictionary: _weak_mapping,
+    weakref.WeakValueDictionary: _weak_mapping,
+    weakref.WeakSet: lambda held: (weakref.WeakSet, (list(held),)),
+}

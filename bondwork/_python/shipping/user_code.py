@@ -1,49 +1,118 @@
 """Collects a function or a script with all that it needs, and says why that does not load."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import warn
 from bondwork._base.text import printable
-from bondwork._python.runtimes.catalogue import SCIENTIFIC, Runtime
-from bondwork._python.shipping import own_files, pickling
+from bondwork._python.guest.packages import FOLDER
+from bondwork._python.packages import choice, store
+from bondwork._python.runtimes.catalogue import Runtime
+from bondwork._python.shipping import own_data, own_files, pickling
 from bondwork._python.shipping.analysis import Import
+from bondwork._python.shipping.own_data import Package
+from bondwork._python.shipping.own_files import Finder
+from bondwork._work.blobs import Blob
 
 _BUILT_IN = {"builtins", "codecs", "encodings", "io", "os", "site", "sys", "time"}
-_SCIENTIFIC_PACKAGES = {
-    *("numpy", "pandas", "scipy", "sklearn", "statsmodels", "sympy", "networkx", "joblib"),
-    *("PIL", "lxml", "yaml", "dateutil", "regex", "tqdm", "tzdata"),
-}
+_LISTS_MODULES = re.compile(r"\b(iter_modules|walk_packages)\b")
 
 
 class UserCode(NamedTuple):
-    """The user's code. Two are equal if they would do the same."""
-
     title: str
     function: bytes
-    """Its pickle, or nothing for a script."""
+    """This is its pickle, or nothing for a script."""
     modules: tuple[tuple[str, str, str], ...]
-    """The name, file name and source of each module that goes whole. A script is `__main__`."""
+    """This has the name, file name and source of each module that is loaded in the sandbox."""
     imports: tuple[Import, ...]
+    files: Mapping[str, Blob] = MappingProxyType({})
+    """These are the files of the installed packages that go along."""
+
+    @property
+    def sent_packages(self) -> set[str]:
+        paths = (path.removeprefix(f"{FOLDER[1:]}/") for path in self.files)
+        return {path.partition("/")[0].removesuffix(".py") for path in paths}
 
 
-def of_function(function: Any, ordered: bool = True) -> UserCode:
-    title = pickling.title(function)
-    packed = pickling.pack(function, ordered)
-    modules = own_files.gather(packed.imports, own_files.on_import_path)
-    for name, (_, source) in modules.items() if ordered else ():
-        changed = own_files.changed_constants(name, source)
-        if changed or (name in packed.modules and "class " in source):
-            lost = f"the change to {changed[0]} is lost" if changed else "its classes are new ones"
-            warn(
-                f"{title} imports {name} as it runs, so that module is loaded anew and {lost}:"
-                " to send it as it is now, import it only at the top of the file"
-            )
-    return UserCode(title, packed.data, _flat(modules), packed.imports)
+class Found(NamedTuple):
+    """This is what a quick look at the user's code shows."""
+
+    code: UserCode
+    """For a function, it has a fingerprint in place of the pickle."""
+    wanted: choice.Wanted
+    data: Mapping[str, Path]
+    """These are the data files of the user's packages, by their paths in the sandbox."""
+    packing: pickling.Packing | None = None
+    warnings: Sequence[str] = ()
+
+    @property
+    def key(self) -> Hashable:
+        """Two have the same key if they would do the same."""
+        return self.code.title, self.code.function, self.code.modules
+
+    def whole(self, chosen: choice.Choice, runtime: Runtime) -> UserCode:
+        """Take the costly steps."""
+        for warning in self.warnings:
+            warn(warning)
+        # The packages that go along import these, so an image may hold them.
+        compiled = [top for each in chosen.compiled for top in each.tops & choice.COMPILED.keys()]
+        return self.code._replace(
+            function=self.packing.data() if self.packing else b"",
+            imports=(*self.code.imports, *(Import(top, (), False) for top in compiled)),
+            files=store.files_for(chosen, runtime),
+        )
+
+
+def of_function(function: Any, named: Sequence[str], also: Mapping[str, object]) -> Found:
+    """`named` are the packages that the user names, and `also` is what inputs need."""
+    title, find, warnings = pickling.title(function), own_files.on_import_path, []
+    whole = _own_packages(named, find)
+    try:
+        packing = pickling.Packing(function, also, _modules_in(whole, named, find), anew=False)
+    except BondworkError as error:
+        # What stands in the way may be in a module that the function imports as it runs.
+        packing = pickling.Packing(function, also, _modules_in(whole, named, find), anew=True)
+        warnings.append(
+            f"the modules that {title} imports as it runs are loaded anew, without the changes"
+            f" that were made to them here, since Bondwork {error}"
+        )
+    contents, modules = packing.contents, packing.contents.modules
+    packages = [*modules.packages, *_packages_of(modules.sources, find)]
+    texts = "\n".join([*contents.texts, *(source for _, source in modules.sources.values())])
+    if _LISTS_MODULES.search(texts) and (more := _tops(packages) - set(named)):
+        return of_function(function, [*named, *sorted(more)], also)
+    warnings += [
+        f"{who} looks up variables by their names, which works in the sandbox only for those that"
+        " it spells out or that other code uses: put the others in a dictionary"
+        for who in contents.looking_up
+    ]
+    code = UserCode(title, packing.fingerprint, _flat(modules.sources), tuple(modules.imports))
+    is_read = modules.holds_package_path or own_data.READS_DATA.search(texts)
+    data = _data(packages if is_read else (), whole)
+    wanted = _wanted([*modules.imports, *modules.indirect], named, texts, find)
+    return Found(code, wanted, data, packing, warnings)
+
+
+def of_script(path: Path, named: Sequence[str]) -> Found:
+    source = own_files.read_source(path)
+    find = partial(_among, own_files.import_folders(path.resolve().parent, source))
+    whole = _own_packages(named, find)
+    imports = [*own_files.imports_in(source), *_modules_in(whole, named, find)]
+    modules, inner = own_files.gather(imports, find)
+    packages = _packages_of(modules, find)
+    modules["__main__"] = [path.name, source]
+    texts = "\n".join(source for _, source in modules.values())
+    if _LISTS_MODULES.search(texts) and (more := _tops(packages) - set(named)):
+        return of_script(path, [*named, *sorted(more)])
+    data = _data(packages if own_data.READS_DATA.search(texts) else (), whole)
+    code = UserCode(path.name, b"", _flat(modules), tuple(imports))
+    return Found(code, _wanted([*imports, *inner], named, texts, find), data)
 
 
 def check_callable(function: Any) -> None:
@@ -60,14 +129,6 @@ def check_callable(function: Any) -> None:
         pass
 
 
-def of_script(path: Path) -> UserCode:
-    source = own_files.read_source(path)
-    imports = own_files.imports_in(source)
-    beside = partial(_among, own_files.import_folders(path.resolve().parent, source))
-    modules = own_files.gather(imports, beside) | {"__main__": [path.name, source]}
-    return UserCode(path.name, b"", _flat(modules), tuple(imports))
-
-
 def checked(
     code: UserCode, runtime: Runtime, check: Callable[[dict[str, Any]], Any]
 ) -> dict[str, Any]:
@@ -79,40 +140,97 @@ def checked(
         "modules": {name: [file, source] for name, file, source in code.modules},
         "function": code.function,
         "compiled": {},
+        "has_packages": bool(code.files),
     }
     problem, compiled = check(fields | {"imports": _statements(code.imports)})
     if problem:
         missing, error = problem
         if missing:
-            raise lacking(code.title, missing, runtime)
+            raise choice.lacking(code.title, missing, runtime)
         raise BondworkError(
             f"{code.title} cannot be loaded in the runtime {runtime.name}: {printable(error)}"
         )
     return fields | {"compiled": compiled}  # The bytecode spares each task compiling the source.
 
 
-def lacking(title: str, module: str, runtime: Runtime) -> BondworkError:
-    is_elsewhere = runtime is not SCIENTIFIC and module.partition(".")[0] in _SCIENTIFIC_PACKAGES
-    return BondworkError(
-        f"{title} needs the module {printable(module)}, which the runtime {runtime.name} lacks"
-        + (f": use the runtime {SCIENTIFIC.name}" if is_elsewhere else "")
+def _own_packages(named: Iterable[str], find: Finder) -> list[Package]:
+    found = [(name, own_files.places_of(name, find)) for name in named]
+    return [
+        Package(folder.absolute(), name.replace(".", "/"))
+        for name, places in found
+        if places and places[-1][0] == name
+        for folder in places[-1][1].folders
+    ]
+
+
+def _modules_in(packages: Iterable[Package], named: Iterable[str], find: Finder) -> list[Import]:
+    """Return an import of each of the user's modules that is named, or is in a package that is."""
+    paths = [path for each in packages for path in own_data.files_of(each, with_source=True)]
+    stems = [path[:-3].removesuffix("/__init__") for path in paths if path.endswith(".py")]
+    names = [name for name in named if own_files.places_of(name, find)]
+    names += [stem.replace("/", ".") for stem in stems if not stem.endswith("/__main__")]
+    return [Import(name, (), False, ((),)) for name in names]
+
+
+def _packages_of(modules: Mapping[str, list[str]], find: Finder) -> list[Package]:
+    found = []
+    for name in modules:
+        place = own_files.places_of(name, find)[-1][1]
+        package = name if place.folders else name.rpartition(".")[0]
+        if place.file and (around := own_data.package_around(str(place.file), package)):
+            found.append(around)
+    return found
+
+
+def _tops(packages: Iterable[Package]) -> set[str]:
+    return {package.path.replace("/", ".") for package in packages}
+
+
+def _data(read: Iterable[Package], whole: Sequence[Package]) -> dict[str, Path]:
+    found: dict[str, Path] = {}
+    for package in dict.fromkeys([*read, *whole]):
+        found |= own_data.files_of(package, with_source=package in whole)
+    return found
+
+
+def _wanted(
+    imports: Sequence[Import], named: Sequence[str], texts: str, find: Finder
+) -> choice.Wanted:
+    modules = {name: False for each in imports for name in own_files.candidates(each)}
+    modules |= {each.module: True for each in imports if each.is_required}
+    tops = {name.partition(".")[0] for name in (*modules, *named)}
+    own = {
+        top for top in tops if top and (place := find(top)) and _is_code(top, place, modules, find)
+    }
+    return choice.Wanted(
+        frozenset(item for item in modules.items() if item[0].partition(".")[0] not in own),
+        frozenset(name for name in named if name.partition(".")[0] not in own),
+        "metadata" in texts,
     )
 
 
+def _is_code(top: str, place: own_files.Place, modules: Iterable[str], find: Finder) -> bool:
+    """A bare folder hides no installed package, unless one of its files is imported."""
+    inner = [name for name in modules if name.startswith(f"{top}.")]
+    return bool(place.file) or any(own_files.places_of(name, find)[-1][1].file for name in inner)
+
+
 def _statements(imports: Iterable[Import]) -> list[tuple[str, str]]:
-    required = [each for each in imports if each.is_required and each.module != "__future__"]
-    for each in required:
-        if each.module.startswith("."):
-            raise BondworkError(f"the relative import from {each.module} has no package around it")
+    required = [each[:2] for each in imports if each.is_required and each.module != "__future__"]
+    for module, _ in required:
+        if module.startswith("."):
+            raise BondworkError(f"the relative import from {module} has no package around it")
     return [
         (module, f"from {module} import {', '.join(names)}" if names else f"import {module}")
-        for module, names, _ in dict.fromkeys(required)
+        for module, names in dict.fromkeys(required)
     ]
 
 
 def _among(folders: Sequence[Path], name: str) -> own_files.Place | None:
-    # Python has loaded these before it looks at any file.
-    return None if name in _BUILT_IN else own_files.within(folders, name)
+    """Look beside a script, and then where an editable install or PYTHONPATH leads."""
+    if name in _BUILT_IN:  # Python has loaded these before it looks at any file.
+        return None
+    return own_files.within(folders, name) or own_files.on_import_path(name)
 
 
 def _flat(modules: Mapping[str, list[str]]) -> tuple[tuple[str, str, str], ...]:
