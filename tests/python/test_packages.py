@@ -132,6 +132,17 @@ def test_ordinary_packages_give_their_native_results_in_a_function_and_a_script(
     assert call("job.py", "3") == native.stdout
 
 
+def test_what_a_library_has_wrapped_round_the_users_function_goes_along(project):
+    project(
+        {
+            "job.py": "import pyparsing, toolz\n@toolz.curry\ndef add(a, b): return a + b\n"
+            "NUMBER = pyparsing.Word('123').set_parse_action(lambda found: int(found[0]))\n"
+            "def f(text): return add(1)(NUMBER.parse_string(text)[0])"
+        }
+    )
+    assert call(importlib.import_module("job").f, "12") == 13
+
+
 def test_a_package_goes_with_what_it_needs_and_no_more(tool):
     program = Program(lambda n: tool.look(), packages=["A-Plugin"])
     assert call(program) == tool.look()

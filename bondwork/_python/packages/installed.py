@@ -13,10 +13,12 @@ import re
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
+
+from bondwork._base.forks import cached_property
 
 _TOP = re.compile(r'^"?([^/,.]+)', re.MULTILINE)
 _INFO = (".dist-info", ".egg-info")

@@ -7,12 +7,12 @@ compiles the bytecode, in the sandbox, since it has another version of Python th
 import marshal
 import re
 import sys
-import time
 import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 
+from bondwork._base import clock
 from bondwork._base.disk.reading import read_limited
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import warn
@@ -44,7 +44,7 @@ sys.stdout.buffer.write(b''.join((len(index).to_bytes(4), index, *codes.values()
 sys.stdout.flush()
 os._exit(0)
 """
-_STARTED = time.time_ns()
+_STARTED = clock.wall() * 1e9
 _stored: dict[tuple[Distribution, Runtime], dict[str, Blob]] = {}
 
 

@@ -81,6 +81,8 @@ class Contents:
             return MethodType, (value.__func__, value.__self__)
         if (package := str(kind.__module__).partition(".")[0]) not in sys.stdlib_module_names:
             self.modules.need(package)
+        if self._stands_for_own_function(value):
+            return instances.copier_for(kind)(value)
         if parts := codec.take_apart(self.modules.moved(value)):
             return codec.put_together, parts
         return reducers.reduce_value(value)
@@ -98,6 +100,13 @@ class Contents:
         if id(kind) not in self._reducers and is_users(kind):
             self._reducers[id(kind)] = instances.reducer_for(kind)
         return self._reducers.get(id(kind))
+
+    def _stands_for_own_function(self, value: object) -> bool:
+        """A library's decorator would pickle it as a name, and that is what is being sent."""
+        if not callable(value) or not libraries.is_written_in_python(type(value)):
+            return False
+        names = self._home(value)
+        return are_own(names) and names.get(getattr(value, "__name__", "")) is value
 
     def _module(self, names: dict[str, Any]) -> Any:
         self.modules.reach("the function", names, ())
@@ -164,7 +173,8 @@ class Contents:
         for name, cell in cells.items():
             with suppress(ValueError):  # The cell is empty.
                 place, paths = (cell, "cell_contents"), found.paths.get(name, ANY)
-                self.modules.bind(who, name, place, cell.cell_contents, paths)
+                held = _with_file(cell.cell_contents, function, found.fragment.file)
+                self.modules.bind(who, name, place, held, paths)
         self._reads_annotations |= bool(_READS_ANNOTATIONS.search(found.fragment.text))
         if not libraries.module_of(names):
             self._follow(function, found)
@@ -232,6 +242,12 @@ class Contents:
         is_new = (id(held), question) not in self._asked
         self._asked.add((id(held), question))
         return is_new
+
+
+def _with_file(held: Any, function: FunctionType, shown: str) -> Any:
+    """A wrapper may keep its own file and line, to know itself in a traceback."""
+    is_place = type(held) is tuple and len(held) == 2 and type(held[0]) is str
+    return (shown, held[1]) if is_place and held[0] == function.__code__.co_filename else held
 
 
 def _paths_in_texts(annotations: dict[str, Any]) -> Iterator[tuple[str, ...]]:

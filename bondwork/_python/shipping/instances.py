@@ -20,20 +20,24 @@ _HOOKS = ("__reduce__", "__reduce_ex__", "__getstate__", "__setstate__")
 
 
 def reducer_for(kind: type) -> Callable[[Any], Any]:
+    if kind in copyreg.dispatch_table:
+        return lambda _: NotImplemented
+    written = filter(is_written_in_python, kind.__mro__)
+    hooks = [vars(cls)[name] for cls in written for name in _HOOKS if name in vars(cls)]
+    hooks = [hook for hook in hooks if getattr(hook, "__module__", "") != "dataclasses"]
+    copy = copier_for(kind)
+    return partial(_as_it_wishes, copy) if hooks and not issubclass(kind, Enum) else copy
+
+
+def copier_for(kind: type) -> Callable[[Any], Any]:
     written = [cls for cls in kind.__mro__ if is_written_in_python(cls)]
-    base = next(cls for cls in kind.__mro__ if cls not in written)
     slots = {
         name: held
         for cls in reversed(written)
         for name, held in vars(cls).items()
         if type(held) is MemberDescriptorType and held.__objclass__ is cls
     }
-    copy = partial(_copy, base, slots)
-    hooks = [vars(cls)[name] for cls in written for name in _HOOKS if name in vars(cls)]
-    hooks = [hook for hook in hooks if getattr(hook, "__module__", "") != "dataclasses"]
-    if kind in copyreg.dispatch_table:
-        return lambda _: NotImplemented
-    return partial(_as_it_wishes, copy) if hooks and not issubclass(kind, Enum) else copy
+    return partial(_copy, next(cls for cls in kind.__mro__ if cls not in written), slots)
 
 
 def _as_it_wishes(copy: Callable[[Any], Any], value: Any) -> Any:
