@@ -23,12 +23,13 @@ def empty_class(meta: Any, name: str, bases: tuple[type, ...], body: Any, _elder
 def named_tuple(name: str, fields: Sequence[str], bases: tuple[type, ...], body: Any) -> type:
     import collections
 
-    made: Any = collections.namedtuple(name, fields, rename=True)
+    make: Any = collections.namedtuple
+    made: type = make(name, fields, rename=True)
     if bases != made.__bases__:
         made.__bases__ = bases
     for key, value in body.items():
         setattr(made, key, value)
-    return made  # type: ignore[no-any-return]
+    return made
 
 
 def list_members(cls: Any, members: dict[str, Any], by_value: dict[object, object]) -> None:

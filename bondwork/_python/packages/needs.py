@@ -3,8 +3,8 @@
 import re
 from functools import lru_cache
 
+from bondwork._python import analysis
 from bondwork._python.packages.installed import Distribution
-from bondwork._python.shipping import analysis, own_files
 
 _COMPILED = re.compile(r"\.(so|pyd|dylib|dll)(\.[\d.]+)?$")
 _TESTS = re.compile(r"(^|/)(tests/|conftest\.py$)")
@@ -69,7 +69,7 @@ def _reaches_compiled_code(distribution: Distribution, top: str) -> bool:
             return True
         package = name if path.endswith("/__init__.py") else name.rpartition(".")[0]
         for wanted in analysis.imports_at_once(_source(distribution, path)):
-            found = set(own_files.candidates(own_files.absolute(wanted, package))) & paths.keys()
+            found = set(analysis.candidates(analysis.absolute(wanted, package))) & paths.keys()
             waiting += sorted(found - seen, key=lambda name: not paths[name].endswith(".py"))
             seen |= found
     return False

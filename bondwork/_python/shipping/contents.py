@@ -17,12 +17,13 @@ from types import CellType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 from bondwork._base.errors import BondworkError
-from bondwork._python.guest import codec, rebuild
-from bondwork._python.shipping import analysis, classes, definitions, instances, libraries, reducers
+from bondwork._python import analysis
+from bondwork._python.guest import codec, packages, rebuild
+from bondwork._python.shipping import classes, definitions, instances, libraries, reducers
 from bondwork._python.shipping.classes import Call, Reduced
 from bondwork._python.shipping.definitions import Definition, Unsendable
 from bondwork._python.shipping.modules import ANY, Modules
-from bondwork._python.shipping.own_files import absolute, are_own, is_users
+from bondwork._python.shipping.own_files import are_own, is_users
 
 _TEXTS = ("__name__", "__qualname__", "__module__", "__doc__")
 _OF_A_DISPATCHER = ("register", "dispatch", "registry", "_clear_cache")
@@ -168,18 +169,20 @@ class Contents:
         except Unsendable as error:
             raise BondworkError(f"cannot send {function.__qualname__}: {error}") from None
         names, who = function.__globals__, function.__name__
-        module = self.modules.stand_in(names)
+        module, fragment = self.modules.stand_in(names), found.fragment
+        if libraries.module_of(names):  # It may look for its own file in a traceback.
+            fragment = fragment._replace(file=f"{packages.FOLDER}/{fragment.file}")
         cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
         for name, cell in cells.items():
             with suppress(ValueError):  # The cell is empty.
                 place, paths = (cell, "cell_contents"), found.paths.get(name, ANY)
-                held = _with_file(cell.cell_contents, function, found.fragment.file)
+                held = _with_file(cell.cell_contents, function, fragment.file)
                 self.modules.bind(who, name, place, held, paths)
         self._reads_annotations |= bool(_READS_ANNOTATIONS.search(found.fragment.text))
         if not libraries.module_of(names):
             self._follow(function, found)
         texts = {name: getattr(function, name) for name in _TEXTS}
-        return rebuild.function, (module, tuple(found.fragment), cells, texts)
+        return rebuild.function, (module, tuple(fragment), cells, texts)
 
     def _follow(self, function: FunctionType, found: Definition) -> None:
         names, who, text = function.__globals__, function.__name__, found.fragment.text
@@ -192,7 +195,9 @@ class Contents:
             for name in sorted(analysis.words_in_texts(function.__code__) & names.keys()):
                 self.modules.bind_global(who, names, name)
         for each in found.imports:
-            self.modules.imports[wanted := absolute(each, names.get("__package__") or "")] = None
+            self.modules.imports[
+                wanted := analysis.absolute(each, names.get("__package__") or "")
+            ] = None
             self.modules.follow(who, wanted)
 
     def _dataclass_method(self, function: FunctionType) -> Any:

@@ -14,9 +14,9 @@ from pathlib import PurePath
 from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
+from bondwork._python import analysis
 from bondwork._python.guest import fragments
 from bondwork._python.guest.fragments import LAMBDA, Fragment
-from bondwork._python.shipping import analysis
 
 _Node = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
 _NO_SOURCE = "its source cannot be found: define it in a file or a notebook"

@@ -5,7 +5,7 @@ another object than the one here. A class that says how it wants to be pickled h
 """
 
 import copyreg
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import suppress
 from enum import Enum
 from functools import partial
@@ -56,7 +56,8 @@ def _copy(base: Any, descriptors: dict[str, Any], value: Any) -> Any:
         with suppress(AttributeError):
             slots[name] = descriptor.__get__(value)
     # In a cycle it may be put in a set before it is whole.
-    if issubclass(type(value), Hashable) and type(value).__hash__ is not object.__hash__:
+    hashing: object = type(value).__hash__
+    if hashing not in (None, object.__hash__):
         held = {**(attributes or {}), **slots}
         early = {name: part for name, part in held.items() if type(part) in SCALARS}
     state = base, list(items or ()), list(pairs or ()), attributes, slots

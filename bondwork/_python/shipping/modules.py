@@ -7,9 +7,10 @@ from pathlib import PurePosixPath
 from types import ModuleType
 from typing import Any
 
+from bondwork._python import analysis
+from bondwork._python.analysis import Import
 from bondwork._python.guest import rebuild
 from bondwork._python.shipping import definitions, own_data, own_files
-from bondwork._python.shipping.analysis import Import
 from bondwork._python.shipping.classes import Call, Reduced
 from bondwork._python.shipping.instances import SCALARS
 from bondwork._python.shipping.libraries import module_of, names_in
@@ -95,7 +96,7 @@ class Modules:
 
     def follow(self, who: str, wanted: Import) -> None:
         """Send what an import that runs in the sandbox would get here."""
-        for name in own_files.candidates(wanted):
+        for name in analysis.candidates(wanted):
             parts = name.split(".")
             for around in (".".join(parts[: depth + 1]) for depth in range(len(parts))):
                 if self._is_loaded(around):

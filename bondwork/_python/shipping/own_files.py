@@ -6,7 +6,6 @@ import re
 import sys
 import sysconfig
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
 from types import FunctionType, MethodType
@@ -14,9 +13,9 @@ from typing import Any, NamedTuple
 
 from bondwork._base.disk.reading import read_limited
 from bondwork._base.errors import BondworkError
+from bondwork._python import analysis
+from bondwork._python.analysis import Import, absolute, candidates
 from bondwork._python.packages import installed
-from bondwork._python.shipping import analysis
-from bondwork._python.shipping.analysis import Import
 from bondwork._work.spec import MIB
 
 MAX_SOURCE = 16 * MIB
@@ -125,12 +124,6 @@ def import_folders(home: Path, source: str) -> list[Path]:
     return folders
 
 
-def absolute(wanted: Import, package: str) -> Import:
-    with suppress(ImportError):  # It then fails in the sandbox, as it would here.
-        return wanted._replace(module=importlib.util.resolve_name(wanted.module, package))
-    return wanted
-
-
 def gather(
     imports: Iterable[Import], find: Finder, is_loaded: Callable[[str], bool] = lambda _: False
 ) -> tuple[dict[str, list[str]], list[Import]]:
@@ -175,13 +168,6 @@ def read_source(path: Path) -> str:
         raise BondworkError(
             f"{path} is not UTF-8: save it as that, or name its encoding in a coding line"
         ) from None
-
-
-def candidates(wanted: Import) -> list[str]:
-    """In `from a import b`, b may be a module."""
-    if wanted.module.startswith("."):
-        return []
-    return [wanted.module, *(f"{wanted.module}.{name}" for name in wanted.names)]
 
 
 def places_of(name: str, find: Finder) -> list[tuple[str, Place]]:

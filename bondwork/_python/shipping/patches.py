@@ -13,7 +13,7 @@ from functools import lru_cache
 from itertools import chain
 from typing import Any
 
-from bondwork._python.shipping import analysis
+from bondwork._python import analysis
 from bondwork._python.shipping.libraries import is_written_in_python, names_in
 from bondwork._python.shipping.own_files import is_users
 

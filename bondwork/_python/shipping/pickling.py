@@ -17,9 +17,9 @@ from types import CellType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
 from bondwork._base.errors import BondworkError
+from bondwork._python.analysis import Import
 from bondwork._python.guest import codec, rebuild
 from bondwork._python.shipping import patches
-from bondwork._python.shipping.analysis import Import
 from bondwork._python.shipping.classes import Call, Reduced
 from bondwork._python.shipping.contents import Contents, Step
 from bondwork._python.shipping.definitions import Unsendable

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import warn
 from bondwork._base.text import printable
+from bondwork._python import analysis
+from bondwork._python.analysis import Import
 from bondwork._python.guest.packages import FOLDER
 from bondwork._python.packages import choice, store
 from bondwork._python.runtimes.catalogue import Runtime
 from bondwork._python.shipping import own_data, own_files, pickling
-from bondwork._python.shipping.analysis import Import
 from bondwork._python.shipping.own_data import Package
 from bondwork._python.shipping.own_files import Finder
 from bondwork._work.blobs import Blob
@@ -196,7 +197,7 @@ def _data(read: Iterable[Package], whole: Sequence[Package]) -> dict[str, Path]:
 def _wanted(
     imports: Sequence[Import], named: Sequence[str], texts: str, find: Finder
 ) -> choice.Wanted:
-    modules = {name: False for each in imports for name in own_files.candidates(each)}
+    modules = {name: False for each in imports for name in analysis.candidates(each)}
     modules |= {each.module: True for each in imports if each.is_required}
     tops = {name.partition(".")[0] for name in (*modules, *named)}
     own = {

@@ -2,6 +2,7 @@
 
 import ast
 import dis
+import importlib.util
 import inspect
 import re
 import warnings
@@ -76,6 +77,19 @@ def imports_of(tree: ast.AST, is_required: bool = True) -> list[Import]:
                 if name in _TAKING_A_MODULE and re.fullmatch(r"[\w.]+", module):
                     found.append(Import(module, (), False, ((),) if "import" in name else ()))
     return found
+
+
+def absolute(wanted: Import, package: str) -> Import:
+    with suppress(ImportError):  # It then fails in the sandbox, as it would here.
+        return wanted._replace(module=importlib.util.resolve_name(wanted.module, package))
+    return wanted
+
+
+def candidates(wanted: Import) -> list[str]:
+    """In `from a import b`, b may be a module."""
+    if wanted.module.startswith("."):
+        return []
+    return [wanted.module, *(f"{wanted.module}.{name}" for name in wanted.names)]
 
 
 def imports_at_once(source: str) -> list[Import]:
