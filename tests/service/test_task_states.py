@@ -1,6 +1,8 @@
 """A daemon's task is at one stage, and moves only as the table allows."""
 
+import re
 from itertools import product
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -76,3 +78,10 @@ def test_each_broken_invariant_is_named(damage, fault):
     assert not list(states.faults(ON_CHAIN))
     damage(*parts)
     assert fault in "; ".join(states.faults(ON_CHAIN))
+
+
+def test_the_manuals_diagram_is_the_table():
+    page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text()
+    (diagram,) = [block for block in page.split("```") if "[*] --> missing" in block]
+    table = [(before, after) for before in Stage for after in TRANSITIONS[before]]
+    assert sorted(re.findall(r"(\w+) --> (\w+)", diagram)) == sorted(table)
