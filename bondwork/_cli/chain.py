@@ -6,6 +6,7 @@ lasts until this command ends.
 
 import argparse
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from eth_account import Account
@@ -14,6 +15,7 @@ from bondwork._base import clock
 from bondwork._base.text import table
 from bondwork._base.values import whole
 from bondwork._chain.node import Node
+from bondwork._cli.options import add_flag
 from bondwork._config.chain import DEFAULT_PORT
 from bondwork._config.keys import load_account
 from bondwork._config.settings import ROLES, Settings
@@ -26,36 +28,20 @@ _COINS = 1000
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
+    parser.add_argument(
         "--node", choices=ALL_KINDS, default=ALL_KINDS[0], help="the node to run (default: ganache)"
     )
-    add(
-        "--port",
-        type=whole(0, 65535),
-        default=DEFAULT_PORT,
-        help="to listen on; 0 is any free one (default: 8545)",
-    )
-    add(
-        "--block-time",
-        type=whole(1, 600),
-        default=0,
-        metavar="SECONDS",
-        help="mine at this interval, as --confirmations needs (default: for each transaction)",
-    )
-    add(
-        "--keys",
-        type=Path,
-        default=Path("local"),
-        metavar="DIR",
-        help="where the keys go (default: local)",
-    )
+    flag = partial(add_flag, parser)
+    flag("--port", whole(0, 65535), "to listen on; 0 is any free one", DEFAULT_PORT, "PORT")
+    mining = "mine at this interval, as --confirmations needs (default: for each transaction)"
+    flag("--block-time", whole(1, 600), mining, metavar="SECONDS")
+    flag("--keys", Path, "where the keys go", Path("local"), "DIR")
 
 
 def run(args: argparse.Namespace) -> None:
     keystores = {role: args.keys / f"{role}.json" for role in ROLES}
     addresses = {role: _address(path) for role, path in keystores.items()}
-    with local_node(args.node, args.port, args.block_time) as url:
+    with local_node(args.node, args.port, args.block_time or 0) as url:
         node = Node(url)
         give(node, dict.fromkeys(addresses.values(), _COINS * ETHER))
         rows = [(role, addresses[role], f"{_COINS} ether", keystores[role]) for role in ROLES]

@@ -8,6 +8,7 @@ import argparse
 import sys
 from contextlib import ExitStack
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 
 from bondwork._base.disk.writing import require_writable
@@ -15,7 +16,7 @@ from bondwork._base.limits import MAX_TASKS
 from bondwork._base.policies import POLICY_NAMES
 from bondwork._base.progress import ProgressBar
 from bondwork._base.values import number, whole
-from bondwork._cli.options import add_json, print_json
+from bondwork._cli.options import add_flag, add_json, print_json
 from bondwork._config.settings import Settings
 from bondwork._demo.run import play
 from bondwork._demo.scenario import MAX_DEMO_ITEMS, Options, Scenario
@@ -25,35 +26,19 @@ EXAMPLE = "bondwork demo --policy parallel --tasks 40 --cheat 0.5"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
+    add, flag = parser.add_argument, partial(add_flag, parser)
     add("--policy", choices=POLICY_NAMES, help="how the server releases (default: %(default)s)")
-    add(
-        "--tasks",
-        type=whole(1, MAX_DEMO_ITEMS),
-        metavar="N",
-        help="in all (default: 12, or two bundles a client)",
-    )
-    add("--clients", type=whole(1, 20), metavar="N", help="who share the tasks (default: 3)")
-    add(
-        "--cheat", type=number(0, 1), metavar="RATE", help="the share of tasks skipped (default: 0)"
-    )
-    add(
-        "--seed",
-        type=whole(0, 2**64),
-        metavar="N",
-        help="for the tasks and the cheating (default: 0)",
-    )
-    add(
-        "--max-lot",
-        type=whole(1, MAX_TASKS),
-        metavar="N",
-        help="tasks to a lot (default: 1; shared: 128)",
-    )
-    add(
+    flag("--tasks", whole(1, MAX_DEMO_ITEMS), "in all (default: 12, or two bundles a client)")
+    flag("--clients", whole(1, 20), "who share the tasks", Options.clients)
+    flag("--cheat", number(0, 1), "the share of tasks skipped", Options.cheat, "RATE")
+    flag("--seed", whole(0, 2**64), "for the tasks and the cheating", Options.seed)
+    flag("--max-lot", whole(1, MAX_TASKS), "tasks to a lot (default: 1; shared: 128)")
+    flag(
         "--budget-ratio",
-        type=number(0, 100),
-        metavar="X",
-        help="each task's budget over its cost (default: %(default)s)",
+        number(0, 100),
+        "each task's budget over its cost",
+        Options.budget_ratio,
+        "X",
     )
     for setting in (Settings.bundle, Settings.tolerance, Settings.on_slash):
         add(f"--{setting.name}", type=setting.read, metavar=setting.metavar, help=setting.help)

@@ -6,14 +6,7 @@ A client's balance pays for tasks, and a server's backs its deposits.
 import argparse
 
 from bondwork._base.text import printable
-from bondwork._cli.options import (
-    AMOUNT_HELP,
-    NODE,
-    SENDING,
-    add_key_role,
-    add_settings,
-    settings_from,
-)
+from bondwork._cli.options import AMOUNT_HELP, NODE, SENDING, add_settings, settings_from
 from bondwork._config.connect import connect
 
 EXAMPLE = "bondwork fund 0.5ether --keystore local/client.json"
@@ -21,8 +14,7 @@ EXAMPLE = "bondwork fund 0.5ether --keystore local/client.json"
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("amount", metavar="AMOUNT", help=AMOUNT_HELP)
-    add_key_role(parser)
-    add_settings(parser, (*NODE, *SENDING))
+    add_settings(parser, (*NODE, *SENDING), role=True)
 
 
 def run(args: argparse.Namespace) -> None:

@@ -9,15 +9,7 @@ from bondwork._base import clock
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import show_log
 from bondwork._base.text import moment, printable
-from bondwork._cli.options import (
-    NODE,
-    SENDING,
-    add_json,
-    add_key_role,
-    add_settings,
-    print_json,
-    settings_from,
-)
+from bondwork._cli.options import NODE, SENDING, add_json, add_settings, print_json, settings_from
 from bondwork._config.connect import connect
 from bondwork._party.party import Party
 from bondwork._party.timeouts import timeouts
@@ -28,8 +20,7 @@ _PATIENCE_SECONDS = 1800
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_json(parser)
-    add_key_role(parser)
-    add_settings(parser, (*NODE, "confirmations", *SENDING))
+    add_settings(parser, (*NODE, "confirmations", *SENDING), role=True)
 
 
 def run(args: argparse.Namespace) -> None:

@@ -5,8 +5,9 @@ time: τ, the mean gap between arrivals, or seconds with --trace. No chain is ne
 """
 
 import argparse
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from bondwork._base.limits import MAX_TASKS
 from bondwork._base.log import log
 from bondwork._base.policies import POLICY_NAMES, make_policy
 from bondwork._base.values import number, whole
-from bondwork._cli.options import add_encoding, add_json, print_json
+from bondwork._cli.options import add_encoding, add_flag, add_json, print_json
 from bondwork._simulation import report
 from bondwork._simulation.columns import ROLES, parse_column
 from bondwork._simulation.simulator import Arrival, Summary, Terms, Workload, simulate
@@ -38,15 +39,18 @@ _TRACE_CONFIRM_TIME = 60.0
 _TRACE_FUND_RATIO = 8 / 3
 """This is the fund over the largest audit cost, as in the paper: 768 over 288."""
 
-_MADE_UP = ("tasks", "clients", "cost", "heavy_chance", "heavy_ratio")
+_MADE_UP = {
+    "tasks": (whole(1, _MOST_TASKS), "tasks in each group"),
+    "clients": (whole(1, _MOST_TASKS), "clients that the tasks come from"),
+    "cost": (number(1e-3, 1e6), "a regular task's cost"),
+    "heavy_chance": (number(0, 1), "the chance that a task is heavy"),
+    "heavy_ratio": (number(1, 1000), "a heavy task's cost over a regular one's"),
+}
 """These flags describe made-up tasks, which a trace replaces."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    def flag(name: str, read: Callable[[str], object], text: str, default: object = None) -> None:
-        text += "" if default is None else f" (default: {default:g})"
-        parser.add_argument(name, type=read, default=default, metavar="N", help=text)
-
+    flag = partial(add_flag, parser)
     parser.add_argument(
         "--policy",
         choices=(*POLICY_NAMES, "all"),
@@ -84,19 +88,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     flag("--budget-ratio", number(1, 1000), "a task's budget over its cost", Terms.budget_ratio)
     flag("--audit-ratio", number(1e-3, 1000), "an audit's cost over the task's", Terms.audit_ratio)
-    flag("--tasks", whole(1, _MOST_TASKS), f"tasks in each group (default: {Workload.tasks})")
-    flag("--clients", whole(1, _MOST_TASKS), "clients that the tasks come from (default: 1)")
-    flag("--cost", number(1e-3, 1e6), f"a regular task's cost (default: {Workload.cost:g})")
-    flag(
-        "--heavy-chance",
-        number(0, 1),
-        f"the chance that a task is heavy (default: {Workload.heavy_chance:g})",
-    )
-    flag(
-        "--heavy-ratio",
-        number(1, 1000),
-        f"a heavy task's cost over a regular one's (default: {Workload.heavy_ratio:g})",
-    )
+    for name, (read, help) in _MADE_UP.items():
+        flag(f"--{name.replace('_', '-')}", read, f"{help} (default: {getattr(Workload, name):g})")
     flag(
         "--spread",
         number(0, 5),

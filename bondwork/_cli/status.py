@@ -12,15 +12,7 @@ from bondwork._base.text import moment, printable
 from bondwork._chain.escrow import Escrow
 from bondwork._chain.following.history import account_history
 from bondwork._chain.wallet import Wallet
-from bondwork._cli.options import (
-    KEY,
-    NODE,
-    add_json,
-    add_key_role,
-    add_settings,
-    print_json,
-    settings_from,
-)
+from bondwork._cli.options import KEY, NODE, add_json, add_settings, print_json, settings_from
 from bondwork._client.api.jobs import Jobs
 from bondwork._client.api.summary import Summary, as_json
 from bondwork._client.engine.client import Client
@@ -37,8 +29,7 @@ _MOST_JOBS = 5
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--address", help="look at this account, with no key")
     add_json(parser)
-    add_key_role(parser)
-    add_settings(parser, (*NODE, *KEY))
+    add_settings(parser, (*NODE, *KEY), role=True)
 
 
 def run(args: argparse.Namespace) -> None:

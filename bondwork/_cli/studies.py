@@ -6,11 +6,13 @@ and studies.json holds every figure's numbers. Needs matplotlib: pip install ".[
 
 import argparse
 import json
+from functools import partial
 from pathlib import Path
 
 from bondwork._base.errors import BondworkError
 from bondwork._base.text import printable
 from bondwork._base.values import whole
+from bondwork._cli.options import add_flag
 from bondwork._simulation.report import as_json
 from bondwork._simulation.studies import STUDIES, Curve, Study, run_study
 
@@ -18,27 +20,12 @@ EXAMPLE = "bondwork studies --out studies\nbondwork studies --groups 1000 --form
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out",
-        type=Path,
-        default=Path("studies"),
-        metavar="DIR",
-        help="where to write study-NAME.png and studies.json, replacing them (default: studies)",
-    )
-    parser.add_argument(
-        "--groups",
-        type=whole(2, 10_000),
-        default=50,
-        metavar="N",
-        help="groups of 100 tasks at each point; more are slower and less noisy (default: 50)",
-    )
-    parser.add_argument(
-        "--seed",
-        type=whole(0, 2**64 - 1),
-        default=0,
-        metavar="N",
-        help="the same seed gives the same figures (default: 0)",
-    )
+    flag = partial(add_flag, parser)
+    out = "where to write study-NAME.png and studies.json, replacing them"
+    flag("--out", Path, out, Path("studies"), "DIR")
+    groups = "groups of 100 tasks at each point; more are slower and less noisy"
+    flag("--groups", whole(2, 10_000), groups, 50)
+    flag("--seed", whole(0, 2**64 - 1), "the same seed gives the same figures", 0)
     parser.add_argument(
         "--format",
         choices=("png", "svg", "pdf"),

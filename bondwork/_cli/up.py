@@ -23,6 +23,7 @@ from bondwork._base.errors import BondworkError
 from bondwork._base.log import show_log, warn
 from bondwork._base.text import printable
 from bondwork._base.values import number, whole
+from bondwork._cli.options import add_flag
 from bondwork._config.setting import FILE
 from bondwork._files.text import read_text
 from bondwork._local.config_file import joined, users_part
@@ -35,20 +36,9 @@ _FOLDER = Path(".bondwork-up")
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "--servers",
-        type=whole(1, MAX_SERVERS),
-        default=1,
-        metavar="N",
-        help="how many servers to run (default: 1)",
-    )
-    add(
-        "--cheat",
-        type=number(0, 1),
-        default=0.0,
-        metavar="RATE",
-        help="the share of its outputs that the first server makes up (default: 0)",
-    )
+    add_flag(parser, "--servers", whole(1, MAX_SERVERS), "how many servers to run", 1)
+    cheating = "the share of its outputs that the first server makes up"
+    add_flag(parser, "--cheat", number(0, 1), cheating, 0.0, "RATE")
     add("--node", choices=KINDS, default=KINDS[0], help="the node to run (default: ganache)")
 
 

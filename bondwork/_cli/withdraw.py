@@ -8,14 +8,7 @@ import argparse
 from bondwork._base.addresses import checked_address
 from bondwork._base.errors import BondworkError
 from bondwork._base.text import printable
-from bondwork._cli.options import (
-    AMOUNT_HELP,
-    NODE,
-    SENDING,
-    add_key_role,
-    add_settings,
-    settings_from,
-)
+from bondwork._cli.options import AMOUNT_HELP, NODE, SENDING, add_settings, settings_from
 from bondwork._config.connect import connect
 
 EXAMPLE = "bondwork withdraw --keystore local/client.json"
@@ -24,8 +17,7 @@ EXAMPLE = "bondwork withdraw --keystore local/client.json"
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("amount", metavar="AMOUNT", nargs="?", help=f"{AMOUNT_HELP} (default: all)")
     parser.add_argument("--to", metavar="ADDRESS", help="the receiver (default: the key itself)")
-    add_key_role(parser)
-    add_settings(parser, (*NODE, *SENDING))
+    add_settings(parser, (*NODE, *SENDING), role=True)
 
 
 def run(args: argparse.Namespace) -> None:
