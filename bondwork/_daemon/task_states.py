@@ -1,7 +1,5 @@
 """The stages through which a daemon's open tasks may go, and the one place that moves them."""
 
-from collections.abc import Iterator, Mapping
-
 from bondwork._daemon.computing.computing import Computing
 from bondwork._daemon.open_task import OpenTask, Stage
 from bondwork._daemon.storage.quota import Quota
@@ -42,7 +40,7 @@ class TaskStates:
         return [task for stage in stages for task in self._at[stage].values()]
 
     def move(self, task: OpenTask, stage: Stage) -> None:
-        """The caller then fills in what the new stage needs: see `faults`."""
+        """The caller then fills in what the new stage needs, which the tests check."""
         id, before = task.entry.id, task.stage
         if stage is before:
             return
@@ -67,24 +65,3 @@ class TaskStates:
             self.held.pop(id, None)
             self._computing.drop(id)
             self._quota.drop(id)
-
-    def faults(self, on_chain: Mapping[bytes, Entry]) -> Iterator[str]:
-        """Name each invariant that is broken. The tests ask whenever the lock is let go."""
-        if len(self._computing) != len(self._at[COMPUTING]):
-            yield "the workers have a task that is not computing"
-        for id, task in self.all.items():
-            stage, is_held = task.stage, task.has_input or task.stage is OUTPUTS_ONLY
-            rules = {
-                "entry": on_chain.get(id) is task.entry,
-                "index": id in self._at[stage] and (id in self.held) == is_held,
-                "computation": (id in self._computing) == (stage is COMPUTING),
-                "room": id in self._quota or not is_held,
-                "output": (task.output is not None) == (stage in WITH_OUTPUT),
-                "refusal": (task.refusal is not None) == (stage in (REFUSED, CONTRADICTED)),
-                "upload": (task.upload is not None) == (stage is UPLOADING)
-                or stage is OUTPUTS_ONLY,
-                "time of loss": task.lost_at is not None or stage not in (LOST, OUTPUTS_ONLY),
-                "release": task.entry.claim or stage not in (OUTPUTS_ONLY, CONTRADICTED),
-            }
-            for name in (name for name, holds in rules.items() if not holds):
-                yield f"task {id.hex()[:16]} is {stage}, which does not fit its {name}"

@@ -11,6 +11,7 @@ from bondwork._daemon.open_task import Stage
 from bondwork._daemon.storage.quota import Quota, Usage
 from bondwork._daemon.task_states import TRANSITIONS, TaskStates
 from bondwork._protocol.messages import Refusal
+from tests.support.daemon_invariants import faults
 
 ENTRY = SimpleNamespace(id=b"task", claim=None)
 ON_CHAIN = {ENTRY.id: ENTRY}
@@ -75,9 +76,9 @@ def test_a_task_that_is_refused_or_dropped_gives_up_its_workers_and_its_room():
 )
 def test_each_broken_invariant_is_named(damage, fault):
     states, *parts = computing()
-    assert not list(states.faults(ON_CHAIN))
+    assert not list(faults(states, ON_CHAIN))
     damage(*parts)
-    assert fault in "; ".join(states.faults(ON_CHAIN))
+    assert fault in "; ".join(faults(states, ON_CHAIN))
 
 
 def test_the_manuals_diagram_is_the_table():
