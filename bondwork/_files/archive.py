@@ -5,7 +5,6 @@ A small archive can unpack to gigabytes, and a little XML can stand for millions
 
 import io
 import zipfile
-from typing import NamedTuple
 from xml.parsers import expat
 
 from bondwork._base.errors import BondworkError
@@ -22,14 +21,11 @@ _NOT_READ = ("xl/calcChain", "xl/pivotCache/", "xl/externalLinks/")
 _STREAMED = {"row": "xl/worksheets/", "si": "xl/sharedStrings"}
 
 
-class Checked(NamedTuple):
-    archive: io.BytesIO
-    uncalculated: str | None
-    """It names the first cell, such as `E2`, with a formula whose value was never saved."""
+def checked_archive(data: bytes, source: str) -> tuple[io.BytesIO, str | None]:
+    """Make a copy with nothing compressed, so that a size which is misstated does no harm.
 
-
-def checked_archive(data: bytes, source: str) -> Checked:
-    """Make a copy with nothing compressed, so that a size which is misstated does no harm."""
+    Also name the first cell, such as `E2`, with a formula whose value was never saved.
+    """
     # Before `zipfile` makes an object of each part.
     if data.count(b"PK\x01\x02") > MAX_PARTS:
         raise BondworkError(f"{source} has more parts than the limit of {MAX_PARTS:,}")
@@ -54,7 +50,7 @@ def checked_archive(data: bytes, source: str) -> Checked:
         for name in parts:
             if not _is_read(name):
                 target.writestr(name, b"")
-    return Checked(copy, census.uncalculated)
+    return copy, census.uncalculated
 
 
 def _is_read(name: str) -> bool:

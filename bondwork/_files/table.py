@@ -12,17 +12,16 @@ whatever their spaces, hyphens and underscores. Titles above the header, empty r
 headers and other columns are passed over. Every failure is a `BondworkError` with the place.
 """
 
-import logging
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import NamedTuple
 
 from bondwork._base.errors import BondworkError
-from bondwork._base.text import printable
+from bondwork._base.log import warn
 from bondwork._files.delimited import text_headers
 from bondwork._files.numbers import quoted, read_number, settled_marks
 from bondwork._files.sheets import SHEET_ROWS, Header, Number, Rows
@@ -54,7 +53,6 @@ class Table:
     row_word: str = "row"
 
     def error(self, row: Row, column: str, reason: str) -> BondworkError:
-        """Make an error that names the file, the row and the column."""
         place = f"{self.source}, {self.row_word} {row.number}, column {column}"
         return BondworkError(f"{place}: {reason}")
 
@@ -88,14 +86,12 @@ def read_table(
     *,
     numeric: Sequence[str] = (),
     encoding: str | None = None,
-    max_rows: int = MAX_ROWS,
 ) -> Table:
     """Read a file that has every `required` column. It may have no rows.
 
     The `numeric` columns together settle whether `1,234` has a decimal or a thousands comma.
     """
-    content = read_content(path, encoding)
-    return parse_table(content, str(path), required, optional, numeric=numeric, max_rows=max_rows)
+    return parse_table(read_content(path, encoding), str(path), required, optional, numeric=numeric)
 
 
 def read_content(path: str | os.PathLike[str], encoding: str | None) -> str | bytes:
@@ -148,22 +144,13 @@ def find_header(
             continue
         if not (lacking := lacks(header.titles)):
             if isinstance(content, bytes):
-                _warn_of_other_sheets(header, headers, lacks)
+                alike = (h.source for h in headers if not lacks(h.titles))
+                if other := next((sheet for sheet in alike if sheet != header.source), None):
+                    warn(f"only {header.source} is read, though {other} has the same columns")
             return header
         if nearest is None or (lacking, -filled) < distance:
             nearest, distance = header, (lacking, -filled)
     return nearest
-
-
-def _warn_of_other_sheets(
-    header: Header, later: Iterator[Header], lacks: Callable[[Sequence[str]], int]
-) -> None:
-    if other := next((h for h in later if h.source != header.source and not lacks(h.titles)), None):
-        logging.getLogger(__name__).warning(
-            "only %s is read, though %s has the same columns",
-            printable(header.source),
-            printable(other.source),
-        )
 
 
 def table_under(
@@ -211,7 +198,6 @@ def _filled_rows(header: Header, max_rows: int) -> Rows:
 
 
 def cell_text(cell: str, numeric: bool) -> str:
-    """Return a cell as a row keeps it."""
     if numeric and isinstance(cell, Number) and re.fullmatch(r"\d+\.\d{3}", cell):
         # This point is never a thousands mark, whatever the file's text cells do.
         return f"{cell}0"
@@ -219,14 +205,12 @@ def cell_text(cell: str, numeric: bool) -> str:
 
 
 def listed(titles: Iterable[str]) -> str:
-    """List a header's titles, for a message."""
     filled = [title for title in map(tidy, titles) if title]
     rest = f" and {len(filled) - _LISTED_TITLES:,} more" if len(filled) > _LISTED_TITLES else ""
     return ", ".join(map(quoted, filled[:_LISTED_TITLES])) + rest
 
 
 def file_marks(rows: Sequence[Row], numeric: Sequence[str], points: bool) -> dict[str, str]:
-    """Find what the `numeric` columns show of points and commas: see `settled_marks`."""
     return settled_marks((row.cells.get(name, "") for row in rows for name in numeric), points)
 
 

@@ -3,7 +3,6 @@
 import codecs
 import gzip
 import io
-import logging
 import os
 import re
 import zlib
@@ -11,7 +10,7 @@ from pathlib import Path
 
 from bondwork._base.disk.reading import read_limited
 from bondwork._base.errors import BondworkError
-from bondwork._base.text import printable
+from bondwork._base.log import warn
 
 MAX_BYTES = 64 * 2**20
 
@@ -39,7 +38,6 @@ _NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0À-ÏÑ-ÖØ-Üß-ïñ-öø-üœ\u201
 def read_text(
     path: str | os.PathLike[str], encoding: str | None = None, *, max_bytes: int = MAX_BYTES
 ) -> str:
-    """Read a user's file: see `read_bytes` and `decode`."""
     return decode(read_bytes(path, max_bytes), path, encoding)
 
 
@@ -106,10 +104,7 @@ def _guess(path: object, data: bytes) -> str:
             f"{_place(path, text[: odd.start()])}: this is not UTF-8 and its code page is unclear: "
             "name it with --encoding, such as --encoding cp1251, or save the file as UTF-8"
         )
-    logging.getLogger(__name__).warning(
-        "%s is not UTF-8 and was read as cp1252; if names look wrong, pass --encoding",
-        printable(str(path)),
-    )
+    warn(f"{path} is not UTF-8 and was read as cp1252; if names look wrong, pass --encoding")
     return text
 
 

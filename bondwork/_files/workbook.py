@@ -1,6 +1,5 @@
 """Read tables in an .xlsx workbook, which needs the extra `xlsx`."""
 
-import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +8,7 @@ from itertools import islice
 from typing import Any
 
 from bondwork._base.errors import BondworkError
+from bondwork._base.log import warn
 from bondwork._base.text import printable
 from bondwork._files.archive import checked_archive
 from bondwork._files.numbers import quoted
@@ -37,11 +37,9 @@ def workbook_headers(data: bytes, path: str) -> Iterator[Header]:
         archive, uncalculated = checked_archive(data, path)
         book = load_workbook(archive, read_only=True, data_only=True, keep_links=False)
     if uncalculated is not None:
-        logging.getLogger(__name__).warning(
-            "%s has formulas with no saved value, such as %s, which are read as empty cells; "
-            "open it in a spreadsheet and save it to work them out",
-            printable(path),
-            quoted(uncalculated),
+        warn(
+            f"{path} has formulas with no saved value, such as {quoted(uncalculated)}, which are"
+            " read as empty cells; open it in a spreadsheet and save it to work them out"
         )
     sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     for sheet in sheets:
