@@ -30,35 +30,11 @@ _EXPECTED = {
     "memory.grow": (111, "4a5bf1d42b430f00"),
     "memory.grow before a trap": (36, None),
     "memory.fill": (83, "d6a40f3b6b000000"),
-    "memory.fill out of bounds": (19, None),
-    "memory.fill of 128": (19, None),
-    "memory.fill of 129": (152, None),
-    "memory.fill before a trap": (29, None),
     "memory.copy": (83, "ec9045943f0a0000"),
-    "memory.copy out of bounds": (19, None),
-    "memory.copy of 128": (19, None),
-    "memory.copy of 129": (152, None),
-    "memory.copy before a trap": (29, None),
     "memory.init": (83, "64c10e7dec050000"),
-    "memory.init out of bounds": (19, None),
-    "memory.init of 128": (19, None),
-    "memory.init of 129": (152, None),
-    "memory.init before a trap": (29, None),
     "table.fill": (83, "0000000000000000"),
-    "table.fill out of bounds": (19, None),
-    "table.fill of 128": (19, None),
-    "table.fill of 129": (152, None),
-    "table.fill before a trap": (29, None),
     "table.copy": (83, "0000000000000000"),
-    "table.copy out of bounds": (19, None),
-    "table.copy of 128": (19, None),
-    "table.copy of 129": (152, None),
-    "table.copy before a trap": (29, None),
     "table.init": (83, "0000000000000000"),
-    "table.init out of bounds": (19, None),
-    "table.init of 128": (19, None),
-    "table.init of 129": (152, None),
-    "table.init before a trap": (29, None),
     "division by zero": (168, None),
     "a bad conversion": (168, None),
     "a bad address": (68, None),
@@ -72,12 +48,18 @@ _EXPECTED = {
     "a misaligned atomic": (19, None),
     "waiting": (19, None),
 }
+# Every bulk operation traps after the same fuel.
+_BULK_TRAPS = {"out of bounds": 19, "of 128": 19, "of 129": 152, "before a trap": 29}
+_EXPECTED |= {
+    f"{operation.split()[0]} {case}": (fuel, None)
+    for operation in probe_cases.BULK
+    for case, fuel in _BULK_TRAPS.items()
+}
 
 Runs = Callable[[bytes | Setup, list[bytes], Limits, Host], list[Run]]
 
 
 def failures(version: int, run: Runs) -> list[str]:
-    """Return the names of the cases that `run` gets wrong."""
     module = bytes(wasmtime.wat2wasm(probe_cases.module_text(version)))
     program = module if version == 1 else Setup(Blob.of(module))
     host = Host(_InMemory(module), CompileBounds(cache=0))

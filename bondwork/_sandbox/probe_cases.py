@@ -15,6 +15,14 @@ _KEEP = {
     "f64": "i64.reinterpret_f64 call $keep",
     "v128": "call $keep_lanes",
 }
+BULK = {
+    "memory.fill": "(i32.const 300) (i32.const 7)",
+    "memory.copy": "(i32.const 300) (i32.const 64)",
+    "memory.init $bytes": "(i32.const 300) (i32.const 0)",
+    "table.fill": "(i32.const 100) (ref.func $count)",
+    "table.copy": "(i32.const 100) (i32.const 0)",
+    "table.init $functions": "(i32.const 100) (i32.const 0)",
+}
 
 
 def _apply(names: str, kind: str, count: int, result: str | None = None, prefix: str = "") -> str:
@@ -61,16 +69,8 @@ def _arithmetic() -> Iterator[tuple[str, str]]:
 
 def _bulk() -> Iterator[tuple[str, str]]:
     """Where fuel is checked around these has differed between releases, and with a known size."""
-    operations = {
-        "memory.fill": "(i32.const 300) (i32.const 7)",
-        "memory.copy": "(i32.const 300) (i32.const 64)",
-        "memory.init $bytes": "(i32.const 300) (i32.const 0)",
-        "table.fill": "(i32.const 100) (ref.func $count)",
-        "table.copy": "(i32.const 100) (i32.const 0)",
-        "table.init $functions": "(i32.const 100) (i32.const 0)",
-    }
     kept = "(call $keep (i64.load (i32.const 300))) (ref.is_null (table.get (i32.const 101)))"
-    for operation, operands in operations.items():
+    for operation, operands in BULK.items():
         name = operation.split()[0]
         yield name, f"({operation} {operands} {_number(3, True)}) {kept} {_KEEP['i32']}"
         yield f"{name} out of bounds", f"({operation} {operands} {_number(10**9, True)})"
