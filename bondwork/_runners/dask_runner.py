@@ -47,7 +47,7 @@ class DaskRunner(Runner):
     """One thread sends tasks, and reconnects when the scheduler restarts. Another sends blobs."""
 
     def __init__(self, address: str, blobs: BlobFolder, bounds: CompileBounds) -> None:
-        super().__init__()
+        super().__init__(size=1)
         if not _ADDRESS.fullmatch(address):
             raise BondworkError(f"{address!r} is not a Dask scheduler such as tcp://127.0.0.1:8786")
         self._address, self._blobs, self._bounds = address, blobs, bounds
@@ -56,15 +56,9 @@ class DaskRunner(Runner):
         self._programs: OrderedDict[Code, Any] = OrderedDict()
         self._sending = threading.Lock()
         self._lacking: SimpleQueue[tuple[Chunk[Any], _Tried] | None] = SimpleQueue()
-        self._size = 1
         self._count_threads()
         self._dispatcher = threads.start("dask", self._dispatch)
         threads.start("dask-blobs", self._supply)
-
-    @property
-    def size(self) -> int:
-        """Return the number of threads that the cluster had a few seconds ago, or 1 if none."""
-        return self._size
 
     def _make_room(self) -> None:
         """The one dispatcher is enough."""
@@ -163,7 +157,7 @@ class DaskRunner(Runner):
 
     def _count_threads(self) -> None:
         with suppress(Exception):  # The last count stands while the scheduler is away.
-            self._size = max(1, sum(self._client.nthreads().values()))
+            self.size = max(1, sum(self._client.nthreads().values()))
 
     def _fail_waiting(self, error: Exception) -> None:
         """Spare each queued task its own wait for a scheduler that is down."""

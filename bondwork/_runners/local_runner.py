@@ -14,16 +14,12 @@ class LocalRunner(Runner):
     """Each worker process starts when it is first needed, and is fed by a thread of its own."""
 
     def __init__(self, size: int, blobs: BlobFolder, bounds: CompileBounds) -> None:
-        super().__init__()
-        self._size, self._blobs, self._bounds = size, blobs, bounds
+        super().__init__(size)
+        self._blobs, self._bounds = blobs, bounds
         self._workers: dict[Worker, threads.Running[None]] = {}
 
-    @property
-    def size(self) -> int:
-        return self._size
-
     def _make_room(self) -> None:
-        if len(self._workers) < min(self._size, len(self._open)):
+        if len(self._workers) < min(self.size, len(self._open)):
             worker = Worker(self._blobs, self._bounds)
             self._workers[worker] = threads.start("worker", self._feed, worker)
 

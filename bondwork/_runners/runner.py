@@ -57,17 +57,14 @@ class Chunk(Future[T]):
 class Runner(ABC):
     """A runner's future that is not cancelled can fail only with a HostFailure."""
 
-    def __init__(self) -> None:
+    def __init__(self, size: int) -> None:
+        self.size = size
+        """So many tasks run at once."""
         self._lock = threading.Lock()
         self._queue: SimpleQueue[Chunk[Any] | None] = SimpleQueue()
         self._open: set[Chunk[Any]] = set()
         self._closed = False
         forks.private(self, Runner._disown)
-
-    @property
-    @abstractmethod
-    def size(self) -> int:
-        """Return how many tasks run at once."""
 
     def submit(self, work: Work) -> Future[Output]:
         """Queue a task, without blocking."""
