@@ -11,14 +11,3 @@ from allocator._limits import (
 )
 
 MAX_ITEMS = 65_536
-
-__all__ = [
-    "CERTAIN",
-    "MAX_AMOUNT",
-    "MAX_ITEMS",
-    "MAX_TASKS",
-    "MAX_WINDOW",
-    "chance_up",
-    "expected_fee_up",
-    "least_budget",
-]

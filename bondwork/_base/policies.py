@@ -4,5 +4,3 @@ from allocator._exact import plan_exact
 from allocator._policies import POLICY_NAMES, Policy, make_policy
 from allocator._rounding import best_wage
 from allocator._tasks import Release
-
-__all__ = ["POLICY_NAMES", "Policy", "Release", "best_wage", "make_policy", "plan_exact"]

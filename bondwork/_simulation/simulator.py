@@ -3,14 +3,3 @@
 from allocator._metrics import METRICS, Estimate, Summary, simulate
 from allocator._simulator import DELAY_PARTS, Terms
 from allocator._workload import Arrival, Workload
-
-__all__ = [
-    "DELAY_PARTS",
-    "METRICS",
-    "Arrival",
-    "Estimate",
-    "Summary",
-    "Terms",
-    "Workload",
-    "simulate",
-]
