@@ -13,10 +13,7 @@ _LINE_SECONDS = 2.0
 
 
 class ProgressBar:
-    """`unit` is what `done` and `total` count, such as `tasks` or `MB`."""
-
-    def __init__(self, unit: str = "tasks") -> None:
-        self._unit = unit
+    def __init__(self) -> None:
         self._bar = _rich_bar() if sys.stderr.isatty() else None
         self._latest = self._shown = ""
         self._shown_at = -_LINE_SECONDS
@@ -37,7 +34,7 @@ class ProgressBar:
         self._latest = printable(text)
         if self._bar:
             (task,) = self._bar.tasks
-            rate = f"{task.speed:,.{int(task.speed < 10)}f} {self._unit}/s" if task.speed else ""
+            rate = f"{task.speed:,.{int(task.speed < 10)}f} tasks/s" if task.speed else ""
             self._bar.update(
                 task.id, description=self._latest, completed=done, total=total, rate=rate
             )

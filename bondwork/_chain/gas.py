@@ -122,13 +122,8 @@ def release_bytes(tasks: int, lots: int, batches: int) -> int:
     return 292 + 288 * tasks + 32 * lots + 352 * batches + 64 * _proof_steps(tasks, batches)
 
 
-def release_fits(call: Call) -> bool:
-    """Say whether nodes take a transaction of this size."""
-    return _fits_pool(len(call.data))
-
-
 def require_fit(call: Call) -> None:
-    if not release_fits(call):
+    if not _fits_pool(len(call.data)):
         raise BondworkError(
             f"{call.name} has {len(call.data):,} bytes, and nodes take {MAX_BYTES:,} with the rest"
             " of the transaction"

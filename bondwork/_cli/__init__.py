@@ -93,7 +93,6 @@ def _describe(error: Exception) -> str:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit status."""
     words = sys.argv[1:] if argv is None else argv
     name = _pick_command(words)
     # A polite kill unwinds like Ctrl-C, so that chains and workers are stopped on the way out.

@@ -17,10 +17,9 @@ from bondwork._base.values import whole
 from bondwork._chain.node import Node
 from bondwork._cli.options import add_flag
 from bondwork._config.chain import DEFAULT_PORT
-from bondwork._config.keys import load_account
+from bondwork._config.keys import load_account, save_keystore
 from bondwork._config.settings import ROLES, Settings
 from bondwork._local.faucet import ETHER, give
-from bondwork._local.keystores import save_keystore
 from bondwork._local.node import ALL_KINDS, local_node
 
 EXAMPLE = "bondwork chain --node anvil --block-time 2"

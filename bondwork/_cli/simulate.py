@@ -189,7 +189,6 @@ def _check(args: argparse.Namespace) -> None:
 
 
 def _source(args: argparse.Namespace) -> tuple[Workload | list[Arrival], Trace | None]:
-    """Return the tasks to run, and the trace that they come from."""
     given = {name: value for name in _MADE_UP if (value := getattr(args, name)) is not None}
     if args.trace is None:
         if args.column:

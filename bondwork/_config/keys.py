@@ -1,4 +1,4 @@
-"""Load a key from an encrypted keystore or the environment. No message here ever quotes one."""
+"""Keys come from an encrypted keystore or the environment. No message here ever quotes one."""
 
 import getpass
 import json
@@ -38,6 +38,15 @@ def account_from_key(key: str | bytes, place: str) -> LocalAccount:
     except Exception:  # Its own messages may quote the key.
         raise BondworkError(f"{place} is not a private key: 64 hex digits") from None
     return account
+
+
+def save_keystore(path: Path, account: LocalAccount) -> None:
+    """Save a throwaway key with an empty password, in a new file that only its owner can read."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # Few rounds: with no password to protect, they would only slow every command.
+    keystore = Account.encrypt(account.key, "", kdf="pbkdf2", iterations=1024)
+    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+        json.dump(keystore, file)
 
 
 def _unlock(path: Path, password_file: Path | None) -> LocalAccount:

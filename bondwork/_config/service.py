@@ -8,9 +8,11 @@ from bondwork._base.values import amount, choice, number, size, whole
 from bondwork._config.setting import Section, optional, repeated, setting
 from bondwork._runners.opening import MAX_WORKERS
 from bondwork._work import spec
+from bondwork._work.host import DEFAULT_BOUNDS
 
 _WINDOW = whole(1, MAX_WINDOW)
 _BYTES = size(0, 2**62)
+_GIB = 1024 * spec.MIB
 
 
 def _multiple(text: str) -> int | None:
@@ -56,6 +58,24 @@ class ServiceSettings(Section):
     )
     workers = optional(whole(1, MAX_WORKERS), "N", "local worker processes (default: one a core)")
     dask = optional(str, "URL", "run tasks on this Dask scheduler, such as tcp://HOST:8786")
+    max_compile_time = setting(
+        number(1, 86400),
+        "SECONDS",
+        "the most processor time to compile a module; one of up to 16 MiB gets a fifth",
+        DEFAULT_BOUNDS.seconds,
+    )
+    max_compile_memory = setting(
+        size(_GIB, 1024 * _GIB),
+        "SIZE",
+        "the most memory to compile a module",
+        f"{DEFAULT_BOUNDS.memory // _GIB} GiB",
+    )
+    compile_cache = setting(
+        size(0, 1024 * _GIB),
+        "SIZE",
+        "the most disk space for compiled modules",
+        f"{DEFAULT_BOUNDS.cache // _GIB} GiB",
+    )
 
     allow_auditor = repeated(str, "URL", "an auditor to work with; also ADDRESS@URL")
     policy = setting(choice(POLICY_NAMES), "NAME", ", ".join(POLICY_NAMES), "shared")

@@ -13,7 +13,6 @@ from bondwork._base.errors import BondworkError
 from bondwork._config.chain import ChainSettings
 from bondwork._config.client import ClientSettings
 from bondwork._config.programs import ProgramSettings
-from bondwork._config.sandbox import SandboxSettings
 from bondwork._config.service import ServiceSettings
 from bondwork._config.setting import FILE, Setting, Sources
 from bondwork._files.text import read_text
@@ -22,7 +21,7 @@ ROLES = ("client", "server", "auditor")
 _MAX_FILE = 1 << 20
 
 
-class Settings(ChainSettings, ProgramSettings, ClientSettings, ServiceSettings, SandboxSettings):
+class Settings(ChainSettings, ProgramSettings, ClientSettings, ServiceSettings):
     """`given` holds the caller's own values by flag name; None means that one is not given."""
 
     def __init__(

@@ -7,7 +7,6 @@ from bondwork._base.errors import BondworkError
 from bondwork._chain.checks import require_our_code
 from bondwork._chain.escrow import Asset, Escrow
 from bondwork._chain.wallet import Wallet
-from bondwork._config.sandbox import compile_bounds
 from bondwork._config.settings import Settings
 from bondwork._daemon.computing.computing import Submits
 from bondwork._daemon.storage.storage import Space
@@ -18,6 +17,7 @@ from bondwork._runners.runner import Runner
 from bondwork._sandbox.execute import check_engine
 from bondwork._store.works import blob_folder
 from bondwork._work import functions
+from bondwork._work.host import CompileBounds
 from bondwork._work.spec import Limits
 
 Wrap = Callable[[Runner], Submits]
@@ -60,5 +60,8 @@ def workers_of(
     if settings.dask is None:
         check_engine()
     blobs = blob_folder(state_file(wallet, escrow, role))
-    with open_runner(settings.workers, settings.dask, blobs, compile_bounds(settings)) as runner:
+    bounds = CompileBounds(
+        settings.max_compile_time, settings.max_compile_memory, settings.compile_cache
+    )
+    with open_runner(settings.workers, settings.dask, blobs, bounds) as runner:
         yield wrap(runner) if wrap else runner

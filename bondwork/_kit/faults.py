@@ -60,8 +60,6 @@ class Traffic:
         """These are the tasks whose input a party has accepted."""
 
     def at(self, address: str) -> Middleware:
-        """Return the middleware for the routes of the party with this address."""
-
         @web.middleware
         async def watch(request: web.Request, handler: Handler) -> web.StreamResponse:
             path, sender = request.path, request.headers.get("Bondwork-From", "")

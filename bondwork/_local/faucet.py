@@ -10,17 +10,13 @@ ETHER = 10**18
 _WAIT_SECONDS = 700
 
 
-def first_account(node: Node) -> str:
+def give(node: Node, gifts: Mapping[str, int]) -> None:
     try:
-        return str(node.request("eth_accounts")[0])
+        giver = str(node.request("eth_accounts")[0])
     except (RpcError, IndexError, TypeError):
         raise BondworkError(
             f"the node at {node.name} has no unlocked account to pay from"
         ) from None
-
-
-def give(node: Node, gifts: Mapping[str, int]) -> None:
-    giver = first_account(node)
     if (short := sum(gifts.values()) - node.coins(giver)) >= 0:
         raise BondworkError(f"the node's first account is {short // ETHER + 1} ether short")
     sent = [

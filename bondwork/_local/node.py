@@ -65,9 +65,10 @@ def local_node(
     if block_time and kind in _BLOCK_TIME_FLAG:
         flags = [*flags, _BLOCK_TIME_FLAG[kind], str(block_time)]
     with reserved_port(port) as port, tempfile.TemporaryFile() as output, forks.Stack() as stack:
+        usual = _FLAGS[kind].format(host=_HOST, port=port).split()
         with forks.held_off:
             guard = subprocess.Popen(
-                ["/bin/sh", "-c", _GUARD, kind, *command, *_usual_flags(kind, port), *flags],
+                ["/bin/sh", "-c", _GUARD, kind, *command, *usual, *flags],
                 stdin=subprocess.PIPE,
                 stdout=output,
                 stderr=output,
@@ -86,10 +87,6 @@ def local_node(
         if kind == "hardhat":
             _set_up_hardhat(Node(url), block_time)
         yield url
-
-
-def _usual_flags(kind: str, port: int) -> list[str]:
-    return _FLAGS[kind].format(host=_HOST, port=port).split()
 
 
 def _set_up_hardhat(node: Node, block_time: int) -> None:

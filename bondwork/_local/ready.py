@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from types import TracebackType
 from typing import Any, Self
 
 from bondwork._auditor.auditor import open_auditor
@@ -16,6 +15,7 @@ from bondwork._base.listen import listening
 from bondwork._chain.pace import LOCAL_PACE
 from bondwork._chain.wallet import Wallet
 from bondwork._client.api.executor import Executor
+from bondwork._config.keys import save_keystore
 from bondwork._config.settings import Settings
 from bondwork._dashboard.feed import Feed
 from bondwork._dashboard.routes import application
@@ -23,7 +23,6 @@ from bondwork._local.cheat import CheatingRunner
 from bondwork._local.config_file import toml_of
 from bondwork._local.faucet import ETHER
 from bondwork._local.hosted import repeating
-from bondwork._local.keystores import save_keystore
 from bondwork._local.market import Market
 from bondwork._local.node import KINDS, local_node
 from bondwork._server.server import open_server
@@ -126,16 +125,11 @@ class LocalMarket:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *ending: Any) -> None:
         atexit.unregister(self.close)
         stack, self._stack = self._stack, None
         if stack:
-            stack.__exit__(kind, error, traceback)
+            stack.__exit__(*ending)
 
 
 def local(*, servers: int = 1, cheat: float = 0.0, node: str = KINDS[0]) -> LocalMarket:

@@ -176,7 +176,6 @@ class Party:
         self.wake.set()
 
     def catch_up(self) -> None:
-        """Bring the ledger up to the confirmed block."""
         while True:
             self._looked_at = clock.monotonic()
             self.head = self.escrow.node.block()

@@ -14,9 +14,6 @@ class Retries(Generic[Key]):
         self._first, self._longest = first, longest
         self._failures: dict[Key, tuple[int, float]] = {}
 
-    def __contains__(self, key: Key) -> bool:
-        return key in self._failures
-
     def ready(self, key: Key) -> bool:
         return key not in self._failures or clock.monotonic() >= self._failures[key][1]
 

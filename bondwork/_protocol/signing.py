@@ -34,7 +34,6 @@ def key_of(account: LocalAccount) -> PrivateKey:
 def sign(
     account: LocalAccount, domain: bytes, receiver: str, path: str, body: bytes, now: float
 ) -> dict[str, str]:
-    """Return the headers for a request."""
     expires, digest = int(now) + _LIFE_SECONDS, sha256(body).hexdigest()
     signed = Account.sign_message(
         _message(domain, receiver, path, expires, digest), key_of(account)

@@ -52,7 +52,6 @@ class Choice(NamedTuple):
 
 
 def parse_column(text: str) -> tuple[str, str]:
-    """Read the value of `--column`."""
     role, _, title = text.partition("=")
     if (role := role.strip().lower()) not in ROLES or not title.strip():
         raise BondworkError(

@@ -108,18 +108,17 @@ class _Times:
             try:
                 moment = datetime.fromisoformat(text.replace("/", "-").removesuffix(" UTC"))
             except ValueError:
-                raise self._error(
-                    row, column, "is not a date such as 2025-01-31 14:05:00"
-                ) from None
+                reason = "is not a date such as 2025-01-31 14:05:00"
+                raise self._table.error(row, column.title, reason) from None
             return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
         if _OTHER_DATE.search(text):
             reason = "is not a number, or a date with the year first such as 2025-01-31 14:05:00"
-            raise self._error(row, column, f"{quoted(text)} {reason}")
+            raise self._table.error(row, column.title, f"{quoted(text)} {reason}")
         seconds = self.span(row, column)
         if ":" in text:
             if seconds < self._last_clock:
                 reason = "is before the row above, or on a later day: sort the rows, or give dates"
-                raise self._error(row, column, f"{quoted(text)} {reason}")
+                raise self._table.error(row, column.title, f"{quoted(text)} {reason}")
             self._last_clock = seconds
         return seconds
 
@@ -132,12 +131,9 @@ class _Times:
             days, hours, minutes = (int(part or 0) for part in clock.groups()[:3])
             return ((days * 24 + hours) * 60 + minutes) * 60 + float(clock[4].replace(",", "."))
         if not (short := _MINUTES.fullmatch(text)):
-            raise self._error(row, column, f"{quoted(text)} is not seconds or h:mm:ss")
+            raise self._table.error(row, column.title, f"{quoted(text)} is not seconds or h:mm:ss")
         # Only seconds have a fraction, and Slurm leaves out hours but never seconds.
         if not (short[3] or self._slurm):
             reason = "could be hours and minutes, or minutes and seconds: write it as h:mm:ss"
-            raise self._error(row, column, f"{quoted(text)} {reason}")
+            raise self._table.error(row, column.title, f"{quoted(text)} {reason}")
         return int(short[1]) * 60 + float(short[2])
-
-    def _error(self, row: Row, column: Column, reason: str) -> BondworkError:
-        return self._table.error(row, column.title, reason)

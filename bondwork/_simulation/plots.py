@@ -40,7 +40,6 @@ _ALPHA_STYLES = dict(
 
 
 def draw(study: Study, curves: Sequence[Curve], groups: int, path: Path) -> None:
-    """Write the figure to `path`, in the format that its suffix names."""
     title, label = _AXES[study.varies]
     figure = Figure(figsize=(9, 6.6), layout="constrained")
     figure.suptitle(f"{title} ({groups:,} groups of 100 tasks; bands are 95% intervals)")

@@ -49,7 +49,6 @@ _SWEEP = (
 
 
 def blob_folder(state: Path) -> BlobFolder:
-    """Return the folder of the party whose database is `state`."""
     return BlobFolder(state.with_suffix(".blobs"))
 
 

@@ -3,7 +3,7 @@
 import hashlib
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -122,14 +122,10 @@ class BlobFolder:
     def sweep(self, used: set[bytes], before: float) -> None:
         """Drop the blobs that are not `used`, and all parts, if last written `before` that time."""
         names = {digest.hex() for digest in used}
-        for path in self._paths():
+        for path in self.folder.glob("*"):
             with suppress(FileNotFoundError):
                 if path.name not in names and path.stat().st_mtime < before:
                     path.unlink()
-
-    def _paths(self) -> Iterator[Path]:
-        with suppress(FileNotFoundError):
-            yield from self.folder.iterdir()
 
     def part(self, blob: Blob, sender: str) -> Path:
         return self.folder / f"{blob.hash.hex()}-{blob.size}-{sender}.part"

@@ -14,7 +14,6 @@ _NAME = re.compile(r"[^\x00-\x1f\x7f-\x9f/\\\ud800-\udfff]+")
 
 
 def is_name(name: str) -> bool:
-    """Say whether a file or a folder may be called this."""
     return bool(_NAME.fullmatch(name)) and name not in (".", "..") and _size(name) <= MAX_NAME
 
 

@@ -64,10 +64,10 @@ def test_pauses_double_to_a_limit_and_end_with_a_success(advance):
         advance(0.5)
         assert retries.ready("a")
     retries.succeeded("a")
-    assert "a" not in retries and retries.failed("a") == 1
+    assert "a" not in retries._failures and retries.failed("a") == 1
     advance(1000)
     retries.failed("b")
-    assert "a" not in retries and "b" in retries
+    assert "a" not in retries._failures and "b" in retries._failures
 
 
 def test_a_replacement_raises_both_parts_or_is_none():

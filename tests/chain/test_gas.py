@@ -29,7 +29,7 @@ def release_call(batches, each):
 def test_the_most_tasks_in_a_release_are_those_whose_bytes_fit():
     most = PRAGUE.most_released()
     assert len(release_call(most, 1).data) == gas.release_bytes(most, most, most)
-    assert gas.release_fits(release_call(most, 1))
+    gas.require_fit(release_call(most, 1))
     with pytest.raises(BondworkError, match="release has 131,332 bytes, and nodes take 131,072"):
         gas.require_fit(release_call(most + 1, 1))
     assert PRAGUE.most_released(batches=8) == 128
