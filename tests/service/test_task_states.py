@@ -1,6 +1,8 @@
 """A daemon's task is at one stage, and moves only as the table allows."""
 
+import re
 from itertools import product
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -9,6 +11,7 @@ from bondwork._daemon.open_task import Stage
 from bondwork._daemon.storage.quota import Quota, Usage
 from bondwork._daemon.task_states import TRANSITIONS, TaskStates
 from bondwork._protocol.messages import Refusal
+from tests.support.daemon_invariants import faults
 
 ENTRY = SimpleNamespace(id=b"task", claim=None)
 ON_CHAIN = {ENTRY.id: ENTRY}
@@ -73,6 +76,13 @@ def test_a_task_that_is_refused_or_dropped_gives_up_its_workers_and_its_room():
 )
 def test_each_broken_invariant_is_named(damage, fault):
     states, *parts = computing()
-    assert not list(states.faults(ON_CHAIN))
+    assert not list(faults(states, ON_CHAIN))
     damage(*parts)
-    assert fault in "; ".join(states.faults(ON_CHAIN))
+    assert fault in "; ".join(faults(states, ON_CHAIN))
+
+
+def test_the_manuals_diagram_is_the_table():
+    page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text()
+    (diagram,) = [block for block in page.split("```") if "[*] --> missing" in block]
+    table = [(before, after) for before in Stage for after in TRANSITIONS[before]]
+    assert sorted(re.findall(r"(\w+) --> (\w+)", diagram)) == sorted(table)
