@@ -21,10 +21,11 @@ class Audits:
     def save(self, audit: BundleAudit, server: str, inputs: Mapping[int, bytes]) -> None:
         """This joins the caller's transaction."""
         lists = json.dumps(audit.sample), json.dumps(audit.wrong)
-        findings = (audit.client_has_outputs, audit.is_run, audit.fault, *lists, audit.hashes)
+        listing = audit.listing.encode() if audit.listing else None
+        findings = (audit.client_has_outputs, audit.is_run, audit.fault, *lists, listing)
         self._database.execute(
             "REPLACE INTO audits VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            (audit.task, server, audit.commitment, *findings),
+            (audit.task, server, audit.on_chain.commitment, *findings),
         )
         self._database.executemany(
             "REPLACE INTO sampled VALUES (?, ?, ?, ?)",
@@ -36,31 +37,48 @@ class Audits:
         row = self._database.execute(
             f"SELECT client_has_outputs, is_run, fault, {_LISTS}, CAST(hashes AS BLOB)"
             " FROM audits WHERE task = ? AND commitment = ?",
-            (new.task, new.commitment),
+            (new.task, new.on_chain.commitment),
         ).fetchone()
         if row is None:
             # A reorg may have undone a release with other outputs.
             self._chunks.clear(new.task)
             return new
-        has_outputs, is_run, fault, saved_sample, wrong, hashes = row
-        # Drawn again, the same. A damaged one could ask for an item that does not exist.
-        sample = () if saved_sample == b"[]" else new.draw(secret)
+        has_outputs, is_run, fault, saved_sample, wrong, data = row
+        # The sample is drawn again, the same. A damaged one could name an item that is not listed.
+        if data and (listed := new.with_listing(data, secret)).listing:
+            new = listed
+        if fault:
+            return replace(
+                new, sample=_positions(saved_sample), fault=fault, wrong=_positions(wrong)
+            )
         query = "SELECT position FROM sampled WHERE task = ?"
         inputs = {position for (position,) in self._database.execute(query, (new.task,))}
-        lacking = gaps(self._chunks.of(new.task), new.items.count)
-        if lacking:
-            self._chunks.clear(new.task, lacking[0].start)
+        count = len(new.listing.indices) if new.listing else 0
+        lacking = gaps(self._chunks.of(new.task), count)
+        outputs = lacking[0].start if lacking else count
+        self._chunks.clear(new.task, outputs)
         return replace(
             new,
-            hashes=hashes if hashes and new.is_committed(hashes) else None,
-            sample=sample,
-            inputs=frozenset(inputs.intersection(sample)),
-            outputs=lacking[0].start if lacking else new.items.count,
+            inputs=frozenset(inputs.intersection(new.sample)),
+            outputs=outputs,
             client_has_outputs=None if has_outputs is None else bool(has_outputs),
-            fault=fault,
-            wrong=_positions(wrong),
             is_run=bool(is_run),
         )
+
+    def has_sampled_another(self, task: bytes, commitment: bytes) -> bool:
+        """Say whether a sample was told for a release of the task that a reorg has undone."""
+        query = "SELECT 1 FROM audits WHERE task = ? AND commitment != ? AND sample != '[]'"
+        return bool(self._database.execute(query, (task, commitment)).fetchone())
+
+    def listing(self, task: bytes) -> bytes | None:
+        query = "SELECT CAST(hashes AS BLOB) FROM audits WHERE task = ?"
+        row = self._database.execute(query, (task,)).fetchone()
+        return row[0] if row else None
+
+    def drop_outputs(self, task: bytes) -> None:
+        """Delete the listing too. The findings stay."""
+        self._chunks.clear(task)
+        self._database.execute("UPDATE audits SET hashes = NULL WHERE task = ?", (task,))
 
     def inputs(self, task: bytes, positions: Sequence[int]) -> list[bytes]:
         """They are checked, since running a damaged input would slash an honest server."""

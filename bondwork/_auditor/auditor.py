@@ -5,7 +5,8 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict, replace
 from functools import partial
 
-from bondwork._auditor.admission import AuditorAdmission, charge_of
+from bondwork._auditor.admission import AuditorAdmission, allowed_servers, charge_of
+from bondwork._auditor.admitted import Admitted
 from bondwork._auditor.open_bundles import OpenBundles, computation_of, urgency
 from bondwork._base import clock
 from bondwork._base.errors import BondworkError
@@ -28,7 +29,7 @@ from bondwork._protocol import messages, offers
 from bondwork._protocol.bundles import AnyWork, Bundle
 from bondwork._protocol.events import AuditOpened, Event, Log, Outcome
 from bondwork._protocol.ledger import Ending, Entry
-from bondwork._protocol.messages import Evidence, Findings, Needs, OneTask
+from bondwork._protocol.messages import Billed, Evidence, Findings, Needs, OneTask
 from bondwork._work.blobs import DamagedBlob
 
 _VERDICTS_A_TURN = 16
@@ -43,7 +44,8 @@ def open_auditor(
     settings: Settings, wallet: Wallet, escrow: Escrow, wrap: Wrap | None = None
 ) -> Iterator["Auditor"]:
     tariff = tariff_of(settings, escrow, offers.AUDITOR_TARIFF)
-    own = space_of(settings), settings.keep_inputs, settings.allow_server
+    servers = allowed_servers(settings.allow_server, escrow.chain_id)
+    own = space_of(settings), settings.keep_inputs, servers
     with (
         workers_of(settings, wallet, escrow, Auditor.role, wrap) as runner,
         closing(Auditor(wallet, escrow, tariff, runner, *own)) as auditor,
@@ -72,15 +74,21 @@ class Auditor:
             ranks_across_clients=False,
         )
         self.holder = holder = Holder(party, storage, self._computing, charge_of, self._begin)
-        self._tasks, self._bundles, self._expire_at = holder.tasks, OpenBundles(holder), 0.0
+        self._tasks, self._expire_at = holder.tasks, 0.0
+        self._admitted = admitted = Admitted(holder, tariff.metering)
+        self._bundles = OpenBundles(holder, admitted.reserved)
         self.status = Status(access, holder, lambda: (one.verdict_by for one in self._audits()))
         self._gas_money = self.status.gas_money
         self._admission = AuditorAdmission(
-            holder, tariff, servers, keeps_for, self._bundles.awaits_evidence
+            holder, tariff, servers, keeps_for, self._bundles.awaits_evidence, admitted.reserved
         )
         self.intake = Intake(access, holder, self._admission)
         self.queries = Queries(access, holder, _is_public, lambda _: self._gas_money.shortage())
-        self.handlers: Handlers = {messages.AUDIT: self._audit, messages.REPORT: self._report}
+        self.handlers: Handlers = {
+            messages.AUDIT: self._audit,
+            messages.REPORT: self._report,
+            messages.BILL: self._bill,
+        }
 
     def close(self) -> None:
         self._computing.close()
@@ -91,7 +99,7 @@ class Auditor:
     def offer(self) -> offers.Offer:
         own, space = self._admission, self._storage.space
         kept = offers.Storage(min(space.for_sender, space.total // 2), own.keeps_for)
-        offer = self.status.offer(own.tariff, messages.AUDIT, messages.REPORT)
+        offer = self.status.offer(own.tariff, *self.handlers)
         return replace(offer, storage=kept, servers=own.servers)
 
     def _audit(self, sender: str, evidence: Evidence) -> Needs:
@@ -111,15 +119,26 @@ class Auditor:
                 raise NotYet
             if not _is_public(self.party.ledger.tasks.get(asked.task), stored.outcome):
                 raise NotYet
-            return Findings(**asdict(found[1]))
+            server, report = found
+            is_private = stored.is_metered and sender != server
+            return Findings(**asdict(report.without_details() if is_private else report))
+
+    def _bill(self, sender: str, asked: OneTask) -> Billed:
+        with self._access.serving():
+            self.queries.require_readable(sender, asked.task)
+            if bill := self._bundles.audits.listing(asked.task):
+                return Billed(bill)
+            raise NotYet
 
     # Computing
 
     def _begin(self, task: OpenTask, work: AnyWork) -> None:
+        if task.entry.is_metered:
+            self._admitted.begin(task)
         if (opened := task.entry.audit) is None:
             return
         if isinstance(work, Bundle):
-            self._bundles.begin(task, work, opened.audit.commitment)
+            self._bundles.begin(task, work, opened)
         elif output := self.holder.stored_output(task):
             self.holder.computed(task, output)
             self.party.wake.set()
@@ -127,16 +146,22 @@ class Auditor:
             self.holder.compute(task, computation_of(task))
 
     def _save(self, finished: Sequence[Finished]) -> None:
-        plain = [one for one in finished if not self._tasks.all[one.task].is_bundle]
+        runs = [(self._tasks.all[one.task], one) for one in finished]
+        plain = [one for task, one in runs if not task.is_bundle]
         for task, output in self.holder.save(plain).items():
             assert output
             self.holder.computed(task, output)
             self.party.wake.set()
-        self._bundles.save([one for one in finished if self._tasks.all[one.task].is_bundle])
+        for task, one in runs:
+            if not task.entry.audit:
+                self._admitted.compiled(task, one.seconds)
+        self._bundles.save([one for task, one in runs if task.is_bundle and task.entry.audit])
 
-    def _cannot_run(self, id: bytes, error: BondworkError, _: bool) -> None:
-        """An auditor never gives a task up: it tries again until the deadline."""
-        self.holder.lose_if_damaged(id, error)
+    def _cannot_run(self, id: bytes, error: BondworkError, is_to_blame: bool) -> None:
+        """An auditor never gives an audit up: it tries again until the deadline."""
+        task = self._tasks.all[id]
+        if not self.holder.lose_if_damaged(id, error) and is_to_blame and not task.entry.audit:
+            self._admitted.cannot_compile(task, error)
 
     # The turn
 
@@ -145,23 +170,30 @@ class Auditor:
         self.holder.restore()
 
     def note(self, event: Event, endings: list[Ending], found: Log) -> None:
-        to_fetch = [ending.entry for ending in endings if self._may_be_fetched(ending)]
+        # This asks the disk, since an event may be heard twice.
+        stored = self._storage.tasks
+        news = [e for e in endings if (own := stored.get(e.entry.id)) and own.outcome != e.outcome]
         self.holder.note(event, endings)
         fetched = {ending.entry.id for ending in endings if self._bundles.ended(ending.entry.id)}
-        for entry in (entry for entry in to_fetch if entry.id not in fetched):
-            seconds = min(entry.batch.terms.audit_window, _LONGEST_FETCH)
-            with suppress(DamagedBlob):
-                files = self._storage.works.outline(entry.task.work).shared_size
-                self._storage.tasks.keep(entry.id, seconds, files, self._storage.space.total // 16)
+        for ending in news:
+            self._keep_or_drop(ending.entry, ending.outcome, ending.entry.id in fetched)
         if self.party.is_current and isinstance(event, AuditOpened):
             self._bundles.opened(id := event.audit.task)
             self._tasks.drop(id)
             self.holder.hold_again(self.party.ledger.tasks[id])
 
-    def _may_be_fetched(self, ending: Ending) -> bool:
-        """This asks the disk, since the verdict may have been sent before a restart."""
-        stored = _is_public(None, ending.outcome) and self._storage.tasks.get(ending.entry.id)
-        return bool(stored and stored.outcome != ending.outcome)
+    def _keep_or_drop(self, entry: Entry, outcome: Outcome, is_fetched: bool) -> None:
+        """Of a bundle that did not match, no output stays."""
+        if outcome != "matched":
+            self._bundles.audits.drop_outputs(entry.id)
+        if entry.is_metered:
+            if outcome == "matched":
+                self._admitted.keep_outputs(entry)
+        elif _is_public(None, outcome) and not is_fetched:
+            seconds = min(entry.batch.terms.audit_window, _LONGEST_FETCH)
+            with suppress(DamagedBlob):
+                files = self._storage.works.outline(entry.task.work).shared_size
+                self._storage.tasks.keep(entry.id, seconds, files, self._storage.space.total // 16)
 
     def act(self) -> None:
         self._computing.check()
@@ -207,8 +239,12 @@ class Auditor:
             return
         keeps_for, past = self._admission.keeps_for, self.party.clock.now - LONG_OVERDUE
         self._expire_at = clock.monotonic() + min(_EXPIRE_SECONDS, keeps_for)
-        expired = [task for task in self._tasks.all.values() if is_overdue(task.entry, past)]
-        for task in (task for task in self._tasks.held.values() if not task.entry.audit):
+        overdue = (task for task in self._tasks.all.values() if is_overdue(task.entry, past))
+        # A node that lags may be hiding a match, after which a metered bundle's outputs are owed.
+        expired = [t for t in overdue if not (t.entry.is_metered and t.entry.audit and t.output)]
+        for task in self._tasks.held.values():
+            if task.entry.audit or task.entry.is_metered:
+                continue
             stored = self._storage.tasks.get(task.entry.id)
             if stored and stored.taken_at < clock.wall() - keeps_for:
                 expired.append(task)

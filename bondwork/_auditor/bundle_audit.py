@@ -1,68 +1,69 @@
 """The audit of one bundle: what it needs, what evidence it takes, and what it finds. No I/O."""
 
-import hmac
-import random
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from hashlib import sha256
 
-from bondwork._base.errors import BondworkError
-from bondwork._protocol import bundles, merkle, structs
+from bondwork._protocol import merkle
 from bondwork._protocol.bundles import CLIENT_SPEAKS_BY, Items, Report
 from bondwork._protocol.messages import Needs, Page, ProvenInput
-from bondwork._work.spec import Limits
+from bondwork._protocol.metering.bill import checked
+from bondwork._protocol.metering.listing import FalseListing, Listing
+from bondwork._protocol.outline import Outline
+from bondwork._protocol.structs import Audit
 
 
 @dataclass(frozen=True)
 class BundleAudit:
     """Each step returns the next state, which the auditor saves before it acts on it."""
 
-    task: bytes
-    commitment: bytes
+    on_chain: Audit
+    work: Outline
     items: Items
-    limits: Limits
-    hashes: bytes | None = None
+    listing: Listing | None = None
     sample: tuple[int, ...] = ()
     inputs: frozenset[int] = frozenset()
     """The inputs of these sampled items are here."""
     outputs: int = 0
-    """So many of the outputs are here, from the first on."""
+    """So many of the listed outputs are here, from the first on."""
     client_has_outputs: bool | None = None
     fault: str | None = None
     wrong: tuple[int, ...] = ()
     is_run: bool = False
     """The whole sample has been run."""
 
+    @property
+    def task(self) -> bytes:
+        return self.on_chain.task
+
     def needs(self, elapsed: float) -> Needs:
         """`elapsed` is the part of the audit window that is gone."""
         if self.fault:
             return Needs()
-        if self.hashes is None:
+        if self.listing is None:
             return Needs(hashes=True)
         inputs = [] if self.is_run else [i for i in self.sample if i not in self.inputs]
         return Needs(inputs=inputs, outputs_from=self.outputs if self.asks(elapsed) else None)
 
     def asks(self, elapsed: float) -> bool:
-        """Whether the server has to bring outputs."""
-        is_due = self.client_has_outputs is False or elapsed >= CLIENT_SPEAKS_BY
-        return is_due and not self._is_delivered
+        """Say whether the server has to bring outputs."""
+        is_lacking = bool(self.work.meter) or self.client_has_outputs is False
+        return (is_lacking or elapsed >= CLIENT_SPEAKS_BY) and not self._is_delivered
 
     def with_word(self, has_outputs: bool | None) -> "BundleAudit":
         """A client cannot take back that it has them: the server may have no time left."""
-        if has_outputs is None or self.client_has_outputs or self.fault:
+        if has_outputs is None or self.client_has_outputs or self.fault or self.work.meter:
             return self
         return replace(self, client_has_outputs=has_outputs)
 
-    def with_hashes(self, hashes: bytes, secret: bytes) -> "BundleAudit":
-        if self.hashes is not None or self.fault:
+    def with_listing(self, data: bytes, secret: bytes) -> "BundleAudit":
+        if self.listing or self.fault:
             return self
-        if not self.is_committed(hashes):
-            return replace(self, fault="the server's hashes are not those that it committed to")
-        return replace(self, hashes=hashes, sample=self.sample or self.draw(secret))
-
-    def is_committed(self, hashes: bytes) -> bool:
-        commitment = structs.commitment(self.task, bundles.outputs_root(hashes))
-        return len(hashes) == 32 * self.items.count and commitment == self.commitment
+        task, _, commitment, wage, fee, _ = self.on_chain
+        try:
+            listing = checked(self.work, data, task, commitment, wage, fee)
+        except FalseListing as error:
+            return replace(self, fault=str(error))
+        return replace(self, listing=listing, sample=listing.sample(secret, task))
 
     def with_inputs(self, inputs: Iterable[ProvenInput]) -> tuple["BundleAudit", dict[int, bytes]]:
         """Also return the inputs that are new and proven. Others change nothing."""
@@ -78,39 +79,35 @@ class BundleAudit:
 
     def with_outputs(self, page: Page) -> tuple["BundleAudit", list[bytes]]:
         """Also return the outputs of the page, if it is the next one and sound."""
-        if self.hashes is None or self.fault or self._is_delivered or page.first != self.outputs:
+        if self.listing is None or self.fault or self._is_delivered or page.first != self.outputs:
             return self, []
         if len(self.inputs) < len(self.sample) and not self.is_run:
             # Or a server could fill the auditor's room, and so excuse itself from the sample.
             return self, []
         try:
-            outputs = bundles.unpack(page.data)
-        except BondworkError:
-            return replace(self, fault="the server's outputs are malformed"), []
-        end = page.first + len(outputs)
-        if bundles.output_hashes(outputs) != self.hashes[32 * page.first : 32 * end]:
-            return replace(self, fault="the server's outputs do not have its hashes"), []
-        if not bundles.are_outputs(outputs, self.limits):
-            return replace(self, fault="the server committed to something that is no output"), []
-        return replace(self, outputs=end), outputs
+            outputs = self.listing.read_page(page.first, page.data)
+        except FalseListing as error:
+            return replace(self, fault=str(error)), []
+        return replace(self, outputs=page.first + len(outputs)), outputs
 
-    def with_results(self, results: Mapping[int, bytes]) -> "BundleAudit":
-        """`results` has the hash of the auditor's own output for some of the sample.
+    def with_results(self, is_right: Mapping[int, bool]) -> "BundleAudit":
+        """`is_right` says for some of the sample whether the auditor's own run agreed.
 
         One wrong result is enough: a cheat may have left no time to run the rest.
         """
-        if self.hashes is None or self.fault:
+        if self.listing is None or self.fault:
             return self
-        run = [i for i in self.sample if i in results]
-        wrong = tuple(i for i in run if results[i] != self.hashes[32 * i : 32 * i + 32])
-        fault = f"{len(wrong)} of {len(run)} sampled outputs are wrong" if wrong else None
+        run = [i for i in self.sample if i in is_right]
+        wrong = tuple(i for i in run if not is_right[i])
+        what = "outputs or their fuel" if self.work.meter else "outputs"
+        fault = f"{len(wrong)} of {len(run)} sampled {what} are wrong" if wrong else None
         return replace(self, is_run=len(run) == len(self.sample), wrong=wrong, fault=fault)
 
     def with_silence(self, elapsed: float) -> "BundleAudit":
         """The server's time is up, and the auditor was there to hear it."""
         needs = self.needs(elapsed)
         for what, is_lacking in (
-            ("the hashes of the outputs", needs.hashes),
+            ("the bill" if self.work.meter else "the hashes of the outputs", needs.hashes),
             ("the sampled inputs", bool(needs.inputs)),
             ("the outputs that the client lacks", needs.outputs_from is not None),
         ):
@@ -125,16 +122,12 @@ class BundleAudit:
     @property
     def verdict(self) -> bytes | None:
         if self.fault:
-            return self.report.digest()
-        if self.hashes is not None and self.is_run and self._is_delivered:
-            return bundles.outputs_root(self.hashes)
+            return (self.report.without_details() if self.work.meter else self.report).digest()
+        if self.listing and self.is_run and self._is_delivered:
+            return self.listing.root
         return None
 
     @property
     def _is_delivered(self) -> bool:
-        return bool(self.client_has_outputs) or self.outputs == self.items.count
-
-    def draw(self, secret: bytes) -> tuple[int, ...]:
-        """It follows from the secret, so that even a lost state folder gives no second sample."""
-        seed = hmac.digest(secret, b"bondwork sample 1\n" + self.task + self.commitment, sha256)
-        return tuple(sorted(random.Random(seed).sample(range(self.items.count), self.items.sample)))
+        is_all_here = self.listing is not None and self.outputs == len(self.listing.indices)
+        return bool(self.client_has_outputs) or is_all_here

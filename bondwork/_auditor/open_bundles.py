@@ -1,16 +1,15 @@
 """Takes the evidence for each bundle under audit, runs its sample, and comes to a verdict."""
 
 import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from hashlib import sha256
 
 from bondwork._auditor.audit_table import Audits
 from bondwork._auditor.bundle_audit import BundleAudit
 from bondwork._auditor.presence import Presence, Watch
 from bondwork._base import clock
-from bondwork._base.log import log
+from bondwork._base.log import log, warn
 from bondwork._daemon.access import NoRoom
 from bondwork._daemon.computing.computing import Computation, Finished, Inputs
 from bondwork._daemon.holder import Holder
@@ -19,6 +18,7 @@ from bondwork._protocol.bundles import SERVER_ANSWERS_BY, Bundle
 from bondwork._protocol.events import AuditOpened
 from bondwork._protocol.ledger import Entry
 from bondwork._protocol.messages import Evidence, Needs
+from bondwork._protocol.metering.listing import Listing
 from bondwork._store.database import transaction
 from bondwork._work.chunks import Request
 
@@ -40,17 +40,18 @@ def computation_of(task: OpenTask, count: int = 1) -> Computation:
 @dataclass
 class _Progress:
     audit: BundleAudit
-    results: dict[int, bytes] = field(default_factory=dict)
-    """This has the hash of the auditor's own output, by item."""
+    results: dict[int, bool] = field(default_factory=dict)
+    """This says for each item that was run whether it agrees with the listing."""
     order: list[int] = field(default_factory=list)
     """The sample is run shuffled, so that a cheat cannot make its fakes come last."""
     asks_outputs: bool = False
 
 
 class OpenBundles:
-    """Call it under the party's lock."""
+    """Call it under the party's lock. `reserved` gives the bytes promised to metered bundles."""
 
-    def __init__(self, holder: Holder) -> None:
+    def __init__(self, holder: Holder, reserved: Callable[[], int]) -> None:
+        self._reserved = reserved
         self._holder, self._party, self._storage = holder, holder.party, holder.storage
         self._secret = bytes(holder.party.wallet.account.key)
         self.audits = Audits(self._storage.database, self._storage.chunks)
@@ -82,21 +83,29 @@ class OpenBundles:
         progress = self._open.pop(id, None)
         return bool(progress and progress.audit.client_has_outputs)
 
-    def begin(self, task: OpenTask, bundle: Bundle, commitment: bytes) -> None:
-        new = BundleAudit(task.entry.id, commitment, bundle.items, bundle.limits)
-        self._open[task.entry.id] = _Progress(self.audits.resume(new, self._secret))
+    def begin(self, task: OpenTask, bundle: Bundle, opened: AuditOpened) -> None:
+        id = task.entry.id
+        self._open.pop(id, None)
+        if task.entry.is_metered and self.audits.has_sampled_another(id, opened.audit.commitment):
+            # Its server could otherwise commit again until it likes its sample.
+            warn(f"no verdict on task {id.hex()[:16]}: it was released again with another bill")
+            return
+        new = BundleAudit(opened.audit, task.outline, bundle.items)
+        self._open[id] = _Progress(self.audits.resume(new, self._secret))
         self._go_on(task)
 
     def take(self, task: OpenTask, sender: str, evidence: Evidence) -> Needs:
         """Take what is of use in `evidence`. All that the answer tells is on the disk first."""
+        if task.entry.id not in self._open:
+            return Needs()
         entry, before = task.entry, self._open[task.entry.id].audit
         audit, inputs = before.with_inputs(evidence.inputs)
         outputs: list[bytes] = []
-        if sender == entry.parties.client:
+        if sender == entry.parties.client and not entry.is_metered:
             audit = audit.with_word(evidence.has_outputs)
         else:
             if evidence.hashes is not None:
-                audit = audit.with_hashes(evidence.hashes, self._secret)
+                audit = audit.with_listing(evidence.hashes, self._secret)
             if evidence.outputs:
                 audit, outputs = audit.with_outputs(evidence.outputs)
         if audit != before:
@@ -108,8 +117,10 @@ class OpenBundles:
     def save(self, finished: Sequence[Finished]) -> None:
         for one in finished:
             progress = self._open[one.task]
-            for position, output in enumerate(one.outputs, start=one.first):
-                progress.results[progress.order[position]] = sha256(output).digest()
+            listing, indices = progress.audit.listing, progress.order[one.first :]
+            assert listing
+            for index, output, fuel in zip(indices, one.outputs, one.fuels, strict=False):
+                progress.results[index] = listing.is_right(index, output, fuel)
             task = self._holder.tasks.all[one.task]
             task.done = len(progress.results)
             if self._holder.computing.is_done(one.task):
@@ -119,7 +130,7 @@ class OpenBundles:
     def judge(self, audited: Sequence[OpenTask], is_sound: bool, busy_for: float) -> None:
         """Call this in each turn. The last two say whether a server could be heard."""
         self._presence.turn(self._party.caught_up_at, is_sound, busy_for)
-        for task in (task for task in audited if task.is_bundle and not task.output):
+        for task in (task for task in audited if task.entry.id in self._open and not task.output):
             entry, progress = task.entry, self._open[task.entry.id]
             self._needs(entry)
             audit, watch = progress.audit, self._watches[entry.id]
@@ -153,6 +164,8 @@ class OpenBundles:
                 self.audits.save(audit, entry.parties.server, inputs)
                 self._storage.chunks.put(entry.id, audit.outputs - len(outputs), outputs)
                 self._storage.tasks.set_output(entry.id, None, size)
+                if audit.fault:
+                    self.audits.drop_outputs(entry.id)
         except BaseException:
             task.output_size -= size
             self._holder.charge(task, anyway=True)
@@ -161,8 +174,9 @@ class OpenBundles:
         self._go_on(task)
 
     def _require_room(self, task: OpenTask, size: int) -> None:
-        is_full = not self._holder.has_room(size)
-        if is_full or not self._holder.charge(task):
+        is_promised, total = task.entry.is_metered, self._storage.space.total
+        is_full = not self._holder.has_room(size, total - (0 if is_promised else self._reserved()))
+        if is_full or not self._holder.charge(task, anyway=is_promised):
             # A server that released more than the offer had room for has no excuse.
             if is_full or task.entry.id in self._promised_more:
                 self._holder.no_room([task])
@@ -178,16 +192,17 @@ class OpenBundles:
             self._party.wake.set()
             return
         is_run = audit.is_run or len(progress.results) == count
-        if len(audit.inputs) == count and not is_run and task.stage is Stage.HELD:
+        if audit.listing and len(audit.inputs) == count and not is_run and task.stage is Stage.HELD:
             progress.order = random.SystemRandom().sample(audit.sample, count)
             computation = computation_of(task, count)
-            computation.load = partial(self._load, task.entry, progress.order)
+            computation.load = partial(self._load, task.entry, audit.listing, progress.order)
             self._holder.compute(task, computation)
 
-    def _load(self, entry: Entry, sample: Sequence[int], part: range) -> Inputs:
+    def _load(self, entry: Entry, listing: Listing, sample: Sequence[int], part: range) -> Inputs:
         bundle = self._storage.works.work(entry.task.work)
-        inputs = self.audits.inputs(entry.id, sample[part.start : part.stop])
-        return bundle.program, Request(bundle.limits, inputs)
+        indices = sample[part.start : part.stop]
+        inputs = self.audits.inputs(entry.id, indices)
+        return bundle.program, Request(bundle.limits, inputs, declared=listing.declared(indices))
 
     def _needs(self, entry: Entry) -> Needs:
         progress, elapsed = self._open[entry.id], self._elapsed(entry)

@@ -13,6 +13,7 @@ from bondwork._work.host import DEFAULT_BOUNDS
 _WINDOW = whole(1, MAX_WINDOW)
 _BYTES = size(0, 2**62)
 _GIB = 1024 * spec.MIB
+ANY_SERVER = "any"
 
 
 def _multiple(text: str) -> int | None:
@@ -22,7 +23,7 @@ def _multiple(text: str) -> int | None:
 def _server(text: str) -> str:
     from bondwork._base.addresses import checked_address  # Slow to load, and every command is here.
 
-    return checked_address(text, "the server")
+    return ANY_SERVER if text.lower() == ANY_SERVER else checked_address(text, "the server")
 
 
 class ServiceSettings(Section):
@@ -107,7 +108,9 @@ class ServiceSettings(Section):
     min_window = setting(_WINDOW, "SECONDS", "the shortest release or audit window", 600)
     max_window = setting(_WINDOW, "SECONDS", "the longest window to take a task with", 86400)
 
-    allow_server = repeated(_server, "ADDRESS", "a server to audit (default: any)")
+    allow_server = repeated(
+        _server, "ADDRESS", "a server to audit, or any (default: none, but any on a local chain)"
+    )
     keep_inputs = setting(
         whole(0, MAX_WINDOW), "SECONDS", "how long to keep an input that has no audit yet", 604800
     )

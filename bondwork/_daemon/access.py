@@ -40,9 +40,12 @@ class Access:
     def allows(self, sender: str, entry: Entry) -> bool:
         """Whether `sender` may bring the task's input, and ask about it."""
         party, parties = self._party, entry.parties
-        return getattr(parties, party.role) == party.address and (
-            sender == parties.client or (sender == parties.server and entry.audit is not None)
-        )
+        if getattr(parties, party.role) != party.address:
+            return False
+        if entry.is_metered:
+            # The client has no part in the audit, and could learn of its items by watching it.
+            return sender == (parties.client if party.role == "server" else parties.server)
+        return sender == parties.client or (sender == parties.server and entry.audit is not None)
 
     def entries(self, sender: str, asked: Iterable[bytes]) -> list[Entry]:
         entries = [self._party.ledger.tasks.get(task) for task in asked]

@@ -9,6 +9,7 @@ from bondwork._auditor.bundle_audit import BundleAudit
 from bondwork._auditor.presence import Presence
 from bondwork._protocol import bundles, structs
 from bondwork._protocol.messages import Needs, Page, ProvenInput
+from bondwork._protocol.outline import Outline
 from bondwork._work.blobs import BlobFolder
 from bondwork._work.spec import OK, Output
 from tests.support.threaded_parties import Bundled
@@ -26,14 +27,15 @@ def bundle(tmp_path_factory):
 
 def opened(bundle, hashes=HASHES):
     commitment = structs.commitment(TASK, bundles.outputs_root(hashes))
-    return BundleAudit(TASK, commitment, bundle.work.items, bundle.work.limits)
+    on_chain = structs.Audit(TASK, TASK, commitment, 1, 1, True)
+    return BundleAudit(on_chain, Outline.of(bundle.work), bundle.work.items)
 
 
 def sampled(bundle, hashes=HASHES, secret=b"secret"):
     """With the sample run, on inputs whose true outputs are `OUTPUTS`."""
-    audit = opened(bundle, hashes).with_hashes(hashes, secret)
+    audit = opened(bundle, hashes).with_listing(hashes, secret)
     audit, _ = audit.with_inputs(bundle.proven(audit.sample))
-    return audit.with_results({n: HASHES[32 * n : 32 * n + 32] for n in audit.sample})
+    return audit.with_results({n: audit.listing.is_right(n, OUTPUTS[n], 0) for n in audit.sample})
 
 
 def test_a_match_waits_for_the_clients_word_or_for_all_outputs(bundle):
@@ -49,13 +51,13 @@ def test_a_match_waits_for_the_clients_word_or_for_all_outputs(bundle):
 
 
 def test_a_client_cannot_take_back_that_it_has_the_outputs(bundle):
-    audit = opened(bundle).with_word(True).with_hashes(HASHES, b"").with_word(False)
+    audit = opened(bundle).with_word(True).with_listing(HASHES, b"").with_word(False)
     audit, _ = audit.with_inputs(bundle.proven(audit.sample))
     assert audit.needs(0.74) == Needs() and audit.with_silence(0.75) == audit
 
 
 def test_only_proven_inputs_of_the_sample_are_taken(bundle):
-    audit = opened(bundle).with_hashes(HASHES, b"")
+    audit = opened(bundle).with_listing(HASHES, b"")
     first, second = bundle.proven(audit.sample[:2])
     outside = bundle.proven([min(set(range(200)) - set(audit.sample))])
     forged = [ProvenInput(first.index, second.data, p.proof) for p in (first, second)]
@@ -64,9 +66,9 @@ def test_only_proven_inputs_of_the_sample_are_taken(bundle):
 
 
 def test_committed_hashes_are_final_and_must_be_one_for_each_item(bundle):
-    audit = opened(bundle).with_hashes(HASHES, b"one")
-    assert audit.with_hashes(bytes(len(HASHES)), b"two") == audit
-    assert "committed" in opened(bundle, HASHES[32:]).with_hashes(HASHES[32:], b"").fault
+    audit = opened(bundle).with_listing(HASHES, b"one")
+    assert audit.with_listing(bytes(len(HASHES)), b"two") == audit
+    assert "committed" in opened(bundle, HASHES[32:]).with_listing(HASHES[32:], b"").fault
 
 
 @pytest.mark.parametrize("last", [b"no output", Output(OK, bytes(2000)).encode()])
@@ -137,9 +139,9 @@ def test_when_the_chains_clock_leaps_a_server_that_answers_may_finish():
 
 
 def test_the_first_wrong_result_is_a_fault(bundle):
-    audit = opened(bundle).with_hashes(HASHES, b"").with_word(True)
+    audit = opened(bundle).with_listing(HASHES, b"").with_word(True)
     first, second = audit.sample[-2:]
-    right = {first: HASHES[32 * first : 32 * first + 32]}
+    right = {first: True}
     assert audit.with_results(right) == audit and audit.verdict is None
-    audit = audit.with_results(right | {second: bytes(32)})
+    audit = audit.with_results(right | {second: False})
     assert audit.wrong == (second,) and audit.verdict == audit.report.digest()

@@ -52,6 +52,8 @@ ALTER TABLE tasks ADD COLUMN is_cancelled INTEGER NOT NULL DEFAULT 0;
 -- A server has the fuel and the size of each metered item here, under the row's checksum.
 ALTER TABLE chunks ADD COLUMN used BLOB NOT NULL DEFAULT x'';
 CREATE TABLE bills (task BLOB PRIMARY KEY, checksum BLOB NOT NULL, bill BLOB NOT NULL);
+-- An auditor has admitted these metered bundles, and owes their outputs for so many seconds.
+CREATE TABLE admissions (task BLOB PRIMARY KEY, keeps_outputs INTEGER NOT NULL);
 """
 SCHEMA = Schema(
     (
@@ -62,5 +64,5 @@ SCHEMA = Schema(
 )
 SWEEP = tuple(
     f"DELETE FROM {table} WHERE task NOT IN (SELECT id FROM tasks)"
-    for table in ("chunks", "audits", "sampled", "bills")
+    for table in ("chunks", "audits", "sampled", "bills", "admissions")
 )

@@ -78,6 +78,11 @@ class StoredTasks:
             {"id": task, "seconds": seconds, "files": files, "most": most, "now": clock.wall()},
         )
 
+    def owe(self, task: bytes, seconds: float) -> None:
+        """Put off its end by `seconds`, so that until then nothing evicts it or sweeps it away."""
+        query = "UPDATE tasks SET ended_at = ended_at + ? WHERE id = ?"
+        self._database.execute(query, (max(seconds, 0), task))
+
     def reopen(self, task: bytes) -> None:
         """A reorg may have undone its end."""
         self._database.execute(
