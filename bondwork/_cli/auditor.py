@@ -15,7 +15,8 @@ EXAMPLE = "bondwork auditor --keystore local/auditor.json"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_settings(parser, ("allow-server", "keep-inputs", *DAEMON_SETTINGS))
+    own = ("allow-server", "keep-inputs", "keep-outputs", "max-window")
+    add_settings(parser, (*own, *DAEMON_SETTINGS))
 
 
 def run(args: argparse.Namespace) -> None:

@@ -12,7 +12,7 @@ from bondwork._auditor import admitted
 from bondwork._auditor.admission import allowed_servers
 from bondwork._daemon.storage import stored_tasks
 from bondwork._protocol import bundles, structs
-from bondwork._protocol.events import AuditClosed
+from bondwork._protocol.events import AuditClosed, AuditOpened
 from bondwork._protocol.messages import Evidence, Needs, Page
 from bondwork._protocol.meter import Meter, Prices
 from bondwork._protocol.metering.bill import Bill, lines_of
@@ -209,6 +209,8 @@ def test_a_void_bundle_leaves_nothing_to_fetch(stage):
     server.bring_sample()
     assert server.bring_outputs() == Needs() and not server.left_nothing()
     stage.market.advance(2 * HOUR)
+    (opened,) = stage.events(AuditOpened)
+    stage.wallets["client"].transact(stage.escrow.call("expireAudit", opened.parties, opened.audit))
     assert stage.outcome(server.sent) == "void"
     until(server.left_nothing)
 
