@@ -17,7 +17,7 @@ from bondwork._server.server import open_server
 EXAMPLE = "bondwork server --keystore local/server.json --allow-auditor http://127.0.0.1:8701"
 _OWN = (
     *("allow-auditor", "policy", "alpha", "beta", "deposit", "max-stake", "client-share"),
-    *("max-audit-cost", "min-window", "max-window", "upload-rate"),
+    *("max-audit-cost", "min-window", "max-window", "upload-rate", "allow-unmetered"),
 )
 
 

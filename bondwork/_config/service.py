@@ -9,6 +9,7 @@ from bondwork._config.setting import Section, optional, repeated, setting
 from bondwork._runners.opening import MAX_WORKERS
 from bondwork._work import spec
 from bondwork._work.host import DEFAULT_BOUNDS
+from bondwork._work.reference import read_fuel
 
 _WINDOW = whole(1, MAX_WINDOW)
 _BYTES = size(0, 2**62)
@@ -37,9 +38,9 @@ class ServiceSettings(Section):
     data_price = optional(
         parse_amount, "AMOUNT", "the price of a MiB of a bundle (default: item-price / 1000)"
     )
-    max_fuel = setting(whole(1, spec.MAX_FUEL), "N", "the most fuel for a task", "1e11")
+    max_fuel = setting(read_fuel, "FUEL", "the most fuel for a task, or a time", "20min")
     fuel_rate = setting(
-        whole(1, spec.MAX_FUEL), "N", "the fuel that one worker surely does in a second", "4e9"
+        read_fuel, "FUEL", "the fuel that one worker surely does in a second", "4e9"
     )
     max_memory = setting(size(spec.PAGE, spec.MAX_MEMORY), "SIZE", "the most memory", "1 GiB")
     max_input = setting(size(0, spec.MAX_INPUT), "SIZE", "the largest input", "16 MiB")

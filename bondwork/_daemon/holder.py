@@ -160,7 +160,8 @@ class Holder:
 
     def page(self, id: bytes, first: int) -> bytes:
         try:
-            return self.storage.chunks.page(id, first)
+            item = self.storage.bills.item_at(id, first)
+            return b"" if item is None else self.storage.chunks.page(id, item)
         except DamagedBlob as error:
             self.run_again(id, error)
             return b""

@@ -107,7 +107,8 @@ class Intake:
 
     def _with_room(self, offered: Sequence[OpenTask], answers: Answers) -> list[OpenTask]:
         admitted, counted, programs = [], set[Blob](), set[bytes]()
-        coming = sum(task.promised_bytes for task in self._tasks.at(Stage.COMPUTING))
+        waiting = (task for task in self._tasks.at(Stage.HELD) if task.entry.is_metered)
+        coming = sum(task.promised_bytes for task in (*self._tasks.at(Stage.COMPUTING), *waiting))
         for task, room, lacking in self._lacking(offered):
             size = room.size + sum(blob.size for blob in lacking - counted)
             if task.program.digest not in programs:

@@ -29,7 +29,7 @@ class Stage(StrEnum):
     UPLOADING = auto()
     """Room is set aside for the task, and some of its files are still to come."""
     HELD = auto()
-    """The input is here, and nothing runs. Only at an auditor does a task stay so."""
+    """The input is here, and nothing runs. At a server, only a metered bundle waits so."""
     COMPUTING = auto()
     COMPUTED = auto()
     REFUSED = auto()
@@ -61,13 +61,17 @@ class Program(NamedTuple):
     """The program needs these beside the work itself."""
     stored: frozenset[Blob]
     """These are the files, and the program as the work holds it."""
+    module: bytes | None
+    """This is the module's hash. A function has none."""
 
 
 @lru_cache(maxsize=2)
 def program_of(code: Code) -> Program:
     files = frozenset(spec.blobs_of(code))
     stored = files | {Blob.of(spec.encode_program(code))}
-    return Program(Outline.of_program(code, Limits()), spec.program_digest(code), files, stored)
+    module = None if isinstance(code, str) else spec.module_of(code).hash
+    outline = Outline.of_program(code, Limits())
+    return Program(outline, spec.program_digest(code), files, stored, module)
 
 
 _UNKNOWN = program_of(UNKNOWN_PROGRAM)
@@ -96,6 +100,12 @@ class OpenTask:
     computed_at: float = 0.0
     load: int = 0
     """A bundle's audit may need this much of its window: see `audit_load`."""
+    compile_seconds: float = 0.0
+    is_admitted: bool = False
+    """The auditor has told the server that it will audit this metered bundle."""
+    wage: int = 0
+    fee: int = 0
+    """These two follow from a server's bill."""
 
     def describe(self, work: AnyWork, program: Program | None = None) -> Self:
         self.program = program or program_of(work.program)
@@ -120,18 +130,24 @@ class OpenTask:
 
     @property
     def promised_bytes(self) -> int:
-        """Room for a plain task's output is set aside. A bundle's outputs count as they come."""
-        return 0 if self.output or self.items else self.outline.limits.output
+        """Room is set aside for outputs to come. An unmetered bundle's count only as they come."""
+        work = self.outline
+        if self.output or (self.items and not work.meter):
+            return 0
+        most = work.bundle_size - work.packed_size if work.meter else work.limits.output
+        return max(most - self.output_size, 0)
 
     def usage(self, inputs: int, will_run: bool) -> Usage:
-        outputs = (will_run and self.promised_bytes) or self.output_size
+        outputs = self.output_size + (self.promised_bytes if will_run else 0)
         return Usage(_ROW_BYTES + inputs + outputs, self.program.stored)
 
     @property
     def audit_usage(self) -> Usage:
         """An auditor stores at most this of a bundle whose outputs are all computed."""
         work = self.outline
-        return self.usage(min(work.sample * work.input_size, work.packed_size), will_run=False)
+        return self.usage(
+            min(work.most_sampled * work.input_size, work.packed_size), will_run=False
+        )
 
     def computation(
         self, share: str, rank: int, deadline: float, todo: Iterable[range] = (range(1),)

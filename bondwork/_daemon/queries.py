@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from bondwork._daemon.access import Access, NotYet
 from bondwork._daemon.holder import Holder
-from bondwork._daemon.open_task import OpenTask
+from bondwork._daemon.open_task import OpenTask, Stage
 from bondwork._daemon.storage.stored_tasks import Stored
 from bondwork._protocol import messages
 from bondwork._protocol.events import Outcome
@@ -20,7 +20,7 @@ class Queries:
     """`is_public` says whether a client may have the output of a task that is open or ended so.
 
     It is not asked about a metered bundle, which only a match makes public. `waits_for` says what
-    keeps a computed task from its next step.
+    keeps a task from its next step.
     """
 
     def __init__(
@@ -96,5 +96,7 @@ class Queries:
             done = 10 * done // task.outline.items * task.outline.items // 10
         if task.output:
             return State("computed", self._waits_for(task), done)
+        if task.entry.is_metered and task.stage is Stage.HELD:
+            return State("waiting", self._waits_for(task), done)
         reason = _FAILED if computing.has_failed(id) and not task.entry.is_metered else None
         return State("running" if computing.has_begun(id) else "waiting", reason, done)

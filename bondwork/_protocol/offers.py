@@ -17,6 +17,7 @@ from bondwork._protocol.meter import Prices
 from bondwork._protocol.outline import Outline
 from bondwork._work.engine import ENGINE
 from bondwork._work.functions import BUILTIN
+from bondwork._work.reference import show_fuel
 from bondwork._work.spec import MAX_INPUT, MAX_OUTPUT, MIB, Limits
 
 VERSION = 1
@@ -120,7 +121,8 @@ class Tariff:
         for name in ("fuel", "memory", "output"):
             asked, most = getattr(work.limits, name), getattr(self.limits, name)
             if asked > most:
-                return f"the {name} limit is {asked:,}, and it allows {most:,}"
+                show = show_fuel if name == "fuel" else "{:,}".format
+                return f"the {name} limit is {show(asked)}, and it allows {show(most)}"
         if work.meter:
             hashed = work.meter.server if role == "server" else work.meter.auditor
             for name, own, given in zip(Prices._fields, self.prices, hashed, strict=True):

@@ -55,6 +55,11 @@ class Outline(NamedTuple):
         )
 
     @property
+    def most_sampled(self) -> int:
+        """Return how many items an audit runs at most. A meter adds one draw, by weight."""
+        return min(self.sample + bool(self.meter), self.items)
+
+    @property
     def bundle_size(self) -> int:
         """Return the most that a bundle's inputs, outputs and their hashes can come to."""
         if self.meter:

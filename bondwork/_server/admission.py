@@ -14,12 +14,20 @@ from bondwork._daemon.holder import Holder
 from bondwork._daemon.intake import Room
 from bondwork._daemon.open_task import OpenTask, Stage
 from bondwork._daemon.storage.quota import Charge
+from bondwork._protocol import messages
 from bondwork._protocol.messages import BUSY, CANCELLED, TOO_BUSY, Refusal
 from bondwork._protocol.offers import Tariff
 from bondwork._server.allowed_auditors import Auditors
 from bondwork._server.backlog import Committed
-from bondwork._server.rules import Rules, bundle_refusal, terms_refusal
+from bondwork._server.rules import (
+    Rules,
+    auditor_wait,
+    bundle_refusal,
+    metering_refusal,
+    terms_refusal,
+)
 
+CANCELLED_BY_CLIENT = Refusal(messages.CANCELLED_BY_CLIENT, CANCELLED)
 _PACE_SECONDS = 0.5
 
 
@@ -44,7 +52,7 @@ class ServerAdmission:
 
     def room(self, task: OpenTask) -> Room:
         if task.items:
-            return Room(0, frozenset([task.items.packed]))
+            return Room(task.promised_bytes, frozenset([task.items.packed]))
         return Room(task.input_bytes + task.promised_bytes)
 
     def refusal(self, task: OpenTask) -> Refusal | None:
@@ -69,14 +77,13 @@ class ServerAdmission:
         return {task.entry.id: refusal for task, refusal in new.items()}
 
     def may_cancel(self, task: OpenTask) -> bool:
-        computing, id = self._holder.computing, task.entry.id
-        is_running = computing.has_begun(id) and not computing.has_failed(id)
-        return not task.entry.claim and not task.output and (task.is_bundle or not is_running)
+        return not task.entry.claim and not task.output and not self._has_begun(task)
 
     def turn_away_late(self) -> dict[bytes, Refusal]:
-        late = map(
+        named = map(
             self._tasks.all.__getitem__, self._holder.computing.too_late(self._party.clock.now)
         )
+        late = (task for task in named if not self._is_owed(task))
         refusal = Refusal(f"{TOO_BUSY}, at the pace of the tasks before it", BUSY)
         return self.refuse(dict.fromkeys(late, refusal))
 
@@ -86,9 +93,12 @@ class ServerAdmission:
         terms = self._auditors.situation(self._rules.auditor_patience)
         has_changed, self.checked_against = terms != self.checked_against, terms
         for task in committed.unsent(self._tasks.held.values()):
-            if now >= self._rules.last_call(task.entry):
-                why = (task.output and waits_for(task)) or "the release deadline is too near"
+            if now >= self._given_up_at(task):
+                is_waiting = task.stage is not Stage.COMPUTING
+                why = (is_waiting and waits_for(task)) or "the release deadline is too near"
                 refusals[task] = Refusal(f"{TOO_BUSY}: {why!s}", BUSY)
+            elif self._is_owed(task):
+                continue
             elif task.entry.task.audit_cost > fund.total and not fund.used:
                 # No wage is on its way that could raise the fund.
                 left = self._party.escrow.asset.format(fund.total)
@@ -107,6 +117,22 @@ class ServerAdmission:
             self.turn_away_late()
             self._holder.computing.make_way(now)
 
+    def _has_begun(self, task: OpenTask) -> bool:
+        computing, id = self._holder.computing, task.entry.id
+        return bool(task.done) or (computing.has_begun(id) and not computing.has_failed(id))
+
+    def _is_owed(self, task: OpenTask) -> bool:
+        """Whether the task can be released with whatever is done, and so is not to be refunded."""
+        return task.entry.is_metered and self._has_begun(task)
+
+    def _given_up_at(self, task: OpenTask) -> float:
+        if task.stage is Stage.HELD:
+            return self._rules.hurry_at(task.entry)
+        # A metered bundle goes in a transaction of its own, so its lateness harms no other.
+        if task.entry.is_metered and task.output and not auditor_wait(task, self._auditors):
+            return task.entry.batch.terms.release_by
+        return self._rules.last_call(task.entry)
+
     def _reason(self, task: OpenTask) -> str | None:
         entry, is_new = task.entry, task.lost_at is None
         if reason := self._terms_refusal(task, entry.task.cost):
@@ -120,7 +146,10 @@ class ServerAdmission:
         listed = self._auditors.find(entry.parties.auditor)
         if is_new and listed and listed.offer.value and (why := listed.offer.value.unavailable):
             return f"the auditor takes no task just now: {why}"
-        return bundle_refusal(task, (), self._rules, self._auditors) if task.is_bundle else None
+        now, rules, auditors = self._party.clock.now, self._rules, self._auditors
+        if is_new and entry.is_metered and (why := metering_refusal(task, now, rules, auditors)):
+            return why
+        return bundle_refusal(task, (), rules, auditors) if task.is_bundle else None
 
     def _terms_refusal(self, task: OpenTask, fee: int) -> str | None:
         return terms_refusal(task, fee, self._rules, self._tariff, self._auditors)

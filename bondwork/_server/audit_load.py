@@ -5,8 +5,9 @@ run in time voids the audit. The client chooses all that both depend on, so the 
 """
 
 import heapq
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
+from bondwork._daemon.storage.chunks import Chunk
 from bondwork._protocol.outline import Outline
 
 WINDOW = 10**6
@@ -21,7 +22,8 @@ _HASH_BYTES, _PROOF_BYTES = 32, 1024
 
 def carried_bytes(work: Outline, output_bytes: int) -> int:
     """An auditor may ask for all of these."""
-    inputs = min(work.sample * work.input_size, work.packed_size) + work.sample * _PROOF_BYTES
+    sampled = work.most_sampled
+    inputs = min(sampled * work.input_size, work.packed_size) + sampled * _PROOF_BYTES
     return work.shared_size + inputs + work.items * _HASH_BYTES + output_bytes
 
 
@@ -36,6 +38,22 @@ def sample_seconds(chunk_seconds: Iterable[float], sample: int) -> float:
     return sum(heapq.nlargest(sample, chunk_seconds))
 
 
+def auditable(chunks: Sequence[Chunk], sample: int, audit_window: int) -> list[Chunk]:
+    """Leave out the slowest chunks until any sample of the rest runs in half of the window.
+
+    Fuel bounds the time of most programs, but not of all. A void would lose the whole wage.
+    """
+    slowest = sorted(chunks, key=lambda chunk: -chunk.seconds)
+    while sum(chunk.seconds for chunk in slowest[:sample]) > audit_window / 2:
+        del slowest[0]
+    return sorted(slowest, key=lambda chunk: chunk.items.start)
+
+
+def most_seconds(audit_window: int) -> float:
+    """One bundle's audit may need so long."""
+    return audit_window * MOST_FOR_ONE / WINDOW
+
+
 def load(seconds: float, audit_window: int) -> int:
     return max(1, round(WINDOW * seconds / max(audit_window, 1)))
 
@@ -43,7 +61,7 @@ def load(seconds: float, audit_window: int) -> int:
 def refusal(carry: float, sample: float, audit_window: int) -> str | None:
     if load(carry + sample, audit_window) <= MOST_FOR_ONE:
         return None
-    cause = "carrying its data" if carry >= sample else "running its sample"
+    cause = "carrying its data" if carry >= sample else "compiling and running its sample"
     needed = (carry + sample) * WINDOW / MOST_FOR_ONE
     return (
         f"an audit of this bundle could run out of time, mostly for {cause}: it needs an audit"

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from bondwork._base import clock
 from bondwork._base.policies import Release
-from bondwork._daemon.open_task import OpenTask
+from bondwork._daemon.open_task import OpenTask, Stage
 from bondwork._daemon.storage.quota import Quota
 from bondwork._protocol.ledger import Entry, Ledger, by_batch
 from bondwork._server import audit_load, releasing
@@ -17,6 +17,7 @@ from bondwork._server.stakes import Shares
 _RELEASE_POLLS, _REFUND_POLLS = 20, 5
 _FOR_THE_FUND = "it waits for deposits to return to the server's fund"
 FOR_AUDITS = "it waits for the audits of earlier bundles to end"
+_FOR_ADMISSION = "it waits for the auditor to take the program"
 
 
 class Committed(NamedTuple):
@@ -27,6 +28,8 @@ class Committed(NamedTuple):
     """These are the loads of its bundles' audits."""
     in_flight: set[bytes]
     """The release or the refund of these tasks is on its way."""
+    reserved: int
+    """So much of the used fund is set aside for metered bundles that have started."""
 
     @classmethod
     def of(
@@ -47,17 +50,22 @@ class Committed(NamedTuple):
             if entry := ledger.pending.get(bytes.fromhex(note["tasks"][0])):
                 fund.take(entry.parties.client, note["staked"])
         loads = Shares(audit_load.MOST_FOR_ALL, fund.share)
-        for one in held:
-            if one.load and (one.entry.claim or one.entry.id in in_flight):
-                loads.take(one.entry.parties.client, one.load)
-        return cls(fund, loads, in_flight)
+        staked = fund.used
+        for one in (one for one in held if one.is_bundle):
+            client, is_sent = one.entry.parties.client, one.entry.claim or one.entry.id in in_flight
+            is_reserved = not is_sent and one.entry.is_metered and one.stage is not Stage.HELD
+            if is_reserved:
+                fund.take(client, one.fee if one.output else one.entry.task.audit_cost)
+            if is_sent or is_reserved:
+                loads.take(client, one.load)
+        return cls(fund, loads, in_flight, fund.used - staked)
 
     def unsent(self, tasks: Iterable[OpenTask]) -> list[OpenTask]:
         return [one for one in tasks if not one.entry.claim and one.entry.id not in self.in_flight]
 
 
 class AuditorRooms:
-    """It counts what each auditor would store if all released bundles were audited at once."""
+    """It counts what each auditor would store if all unmetered bundles were audited at once."""
 
     def __init__(self, room_of: Callable[[str], int]) -> None:
         self._room_of = room_of
@@ -65,7 +73,8 @@ class AuditorRooms:
 
     def count(self, held: Iterable[OpenTask], in_flight: Collection[bytes]) -> None:
         for one in held:
-            if one.is_bundle and (one.entry.claim or one.entry.id in in_flight):
+            is_sent = one.entry.claim or one.entry.id in in_flight
+            if one.is_bundle and is_sent and not one.entry.is_metered:
                 self.take(one, anyway=True)
 
     def take(self, held: OpenTask, anyway: bool = False) -> bool:
@@ -98,6 +107,40 @@ def bundle_releases(
             committed.fund.take(client, deposit)
             committed.loads.take(client, held.load)
             releases.append(releasing.alone(held.entry))
+    return releases
+
+
+def metered_starts(
+    waiting: Iterable[OpenTask], committed: Committed, waits: dict[bytes, str]
+) -> list[OpenTask]:
+    """Each reserves its dearest deposit and its load, so that nothing can hold up its release."""
+    starts = []
+    for held in sorted(waiting, key=lambda held: held.entry.batch.terms.release_by):
+        client, deposit = held.entry.parties.client, held.entry.task.audit_cost
+        if not held.is_admitted:
+            waits[held.entry.id] = _FOR_ADMISSION
+        elif not committed.fund.allows(client, deposit):
+            waits[held.entry.id] = _FOR_THE_FUND
+        elif not committed.loads.allows(client, held.load):
+            waits[held.entry.id] = FOR_AUDITS
+        else:
+            committed.fund.take(client, deposit)
+            committed.loads.take(client, held.load)
+            starts.append(held)
+    return starts
+
+
+def metered_releases(
+    computed: Iterable[OpenTask], committed: Committed, waits: dict[bytes, str]
+) -> list[OpenTask]:
+    """Ask before more is taken from the fund. Only a slash can have cost one its reservation."""
+    releases, free = [], committed.fund.total - committed.fund.used + committed.reserved
+    for held in computed:
+        if held.fee > free:
+            waits[held.entry.id] = _FOR_THE_FUND
+        else:
+            free -= held.fee
+            releases.append(held)
     return releases
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from bondwork._base import clock, threads
 from bondwork._base.log import warn
-from bondwork._daemon.open_task import OpenTask
+from bondwork._daemon.open_task import OpenTask, Stage
 from bondwork._daemon.storage.packed_inputs import PackedInputs, is_sound
 from bondwork._party.background import warn_of
 from bondwork._party.connection import Rejected
@@ -26,19 +26,21 @@ from bondwork._work.blobs import Blob, BlobFolder, DamagedBlob
 
 _REST_SECONDS, _CHECK_SECONDS, _REFUSED_SECONDS = 0.05, 2.0, 30.0
 _BLIND_SECONDS = 10
+_ADMISSION_SECONDS = 0.5
 
 
 class Lane(NamedTuple):
-    """The tasks of a lane may wait for each other. `window` is a bundle's, or 0 for plain ones."""
+    """The tasks of a lane may wait for each other. Only a released bundle's has a `window`."""
 
+    sender: type["_Sender"]
     auditor: str
     client: str
-    window: int
+    window: int = 0
 
 
 class Owed(NamedTuple):
     audited: Sequence[bytes]
-    """The most urgent comes first."""
+    """These are under audit, or wait to be admitted to one. The most urgent comes first."""
     released: Sequence[bytes]
     """The audit of these bundles could open while the server's node tells it nothing."""
     due: Mapping[bytes, float]
@@ -77,9 +79,7 @@ class Handover:
             self._senders.pop(lane).stop()
         for lane, tasks in owed.items():
             if lane not in self._senders:
-                sender = self._senders[lane] = (_BundleSender if lane.window else _InputSender)(
-                    self
-                )
+                sender = self._senders[lane] = lane.sender(self)
                 threads.start("handover", sender.work, lane.auditor)
             self._senders[lane].assign(tasks)
         self._seen_at = seen_at
@@ -89,11 +89,19 @@ def _by_lane(tasks: Iterable[OpenTask], sent: Collection[bytes]) -> dict[Lane, O
     lanes: defaultdict[Lane, list[Entry]] = defaultdict(list)
     for held in tasks:
         entry = held.entry
-        if entry.audit or (held.is_bundle and (entry.claim or entry.id in sent)):
-            window = max(entry.batch.terms.audit_window, 1) if held.is_bundle else 0
-            lanes[Lane(entry.parties.auditor, entry.parties.client, window)].append(entry)
+        client, _, auditor = entry.parties
+        if held.is_bundle and (entry.claim or entry.id in sent):
+            window = max(entry.batch.terms.audit_window, 1)
+            lanes[Lane(_BundleSender, auditor, client, window)].append(entry)
+        elif entry.audit:
+            lanes[Lane(_InputSender, auditor, client)].append(entry)
+        elif held.stage is Stage.HELD and not held.is_admitted:
+            lanes[Lane(_AdmissionSender, auditor, client)].append(entry)
     owed = {}
     for lane, entries in lanes.items():
+        if lane.sender is _AdmissionSender:
+            owed[lane] = Owed([entry.id for entry in entries], (), {})
+            continue
         audits = [entry.audit for entry in entries if entry.audit]
         audits.sort(key=lambda one: (not lane.window and not one.audit.drawn, one.verdict_by))
         released = [entry.id for entry in entries if not entry.audit]
@@ -218,6 +226,34 @@ class _InputSender(_Sender):
         return False
 
 
+class _AdmissionSender(_Sender):
+    """It brings the auditor metered bundles that have not started, and waits for its word."""
+
+    def __init__(self, handover: Handover) -> None:
+        super().__init__(handover)
+        self._retries = Retries(first=_REST_SECONDS / 4, longest=_ADMISSION_SECONDS)
+        self._uploaded: set[bytes] = set()
+
+    def _step(self, peer: Peer) -> bool:
+        self._uploaded.intersection_update(self._owed.audited)
+        due = list(filter(self._retries.ready, self._owed.audited))
+        for task in due:
+            self._retries.failed(task)
+        if new := [task for task in due if task not in self._uploaded]:
+            for task, refusal in self._upload(peer, new).items():
+                if refusal is None:
+                    self._uploaded.add(task)
+                elif refusal.code != messages.BUSY:
+                    self._source.admit(task, refusal)
+        asked = [task for task in due if task in self._uploaded]
+        for task, state in ((asked and peer.states(asked)) or {}).items():
+            if state.stage == "missing" or (state.refusal and state.refusal.code == messages.BUSY):
+                self._uploaded.discard(task)
+            elif state.stage in ("computed", "refused"):
+                self._source.admit(task, state.refusal)
+        return False
+
+
 class _BundleSender(_Sender):
     """It asks what each audit needs, and brings it, until the verdict."""
 
@@ -254,7 +290,7 @@ class _BundleSender(_Sender):
         if needs.bundle:
             return Evidence(task) if self._upload(peer, [task]) else None
         if needs.hashes:
-            hashes = self._source.hashes_of(task)
+            hashes = self._source.listing_of(task)
             return Evidence(task, hashes=hashes) if hashes else None
         if needs.inputs:
             return Evidence(task, inputs=list(self._proven(task, needs.inputs)))

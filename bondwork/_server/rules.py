@@ -2,12 +2,14 @@
 
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from allocator import Shared
 from bondwork._base.errors import BondworkError
 from bondwork._base.limits import MAX_AMOUNT
 from bondwork._base.policies import Policy, make_policy
+from bondwork._chain.escrow import Escrow
+from bondwork._chain.pace import LOCAL_CHAIN_IDS
 from bondwork._config.settings import Settings
 from bondwork._daemon.access import NotYet
 from bondwork._daemon.open_task import OpenTask
@@ -38,6 +40,7 @@ class Rules:
     client_share: float = 1.0
     max_audit_cost: int | None = None
     upload_rate: int = USUAL.upload_rate
+    fuel_rate: int = USUAL.fuel_rate
 
     @property
     def auditor_patience(self) -> float:
@@ -77,7 +80,18 @@ def rules_of(settings: Settings) -> Rules:
         client_share=settings.client_share,
         max_audit_cost=settings.max_audit_cost,
         upload_rate=settings.upload_rate,
+        fuel_rate=settings.fuel_rate,
     )
+
+
+def with_bundles_allowed(tariff: Tariff, settings: Settings, escrow: Escrow) -> Tariff:
+    """The client of an unmetered bundle has its outputs before the verdict, and may never pay."""
+    usual = escrow.chain_id in LOCAL_CHAIN_IDS or not escrow.can_meter
+    if settings.allow_unmetered == "yes" or (settings.allow_unmetered is None and usual):
+        return tariff
+    # Released clients know no other way of being told.
+    terms = tariff.bundles if tariff.metering else None
+    return replace(tariff, bundles=terms and replace(terms, unmetered=False))
 
 
 def terms_refusal(
@@ -105,6 +119,22 @@ def terms_refusal(
     return reason and f"the auditor would refuse it: {reason}"
 
 
+def metering_refusal(held: OpenTask, now: float, rules: Rules, auditors: Auditors) -> str | None:
+    """Say why a metered bundle's windows would not let it start."""
+    work, terms = held.outline, held.entry.batch.terms
+    needed = work.limits.fuel / rules.fuel_rate
+    if now + needed > rules.hurry_at(held.entry):
+        return (
+            f"an item at its fuel limit could outlast the release deadline: it needs a release"
+            f" window of {needed + rules.min_window / 2 + 1:,.0f} s or more, or a lower limit"
+        )
+    offer = (listed := auditors.find(held.entry.parties.auditor)) and listed.offer.value
+    if offer and (theirs := offer.tariff.metering):
+        reason = theirs.window_refusal(work, terms.release_by - now, terms.audit_window)
+        return reason and f"the auditor would refuse it: {reason}"
+    return None
+
+
 def auditor_wait(held: OpenTask, auditors: Auditors) -> str | None:
     """Say why not to release it now: an audit that cannot take place costs the wage, or more."""
     listed = auditors.find(held.entry.parties.auditor)
@@ -120,14 +150,20 @@ def auditor_room(auditors: Auditors, auditor: str) -> int:
     return offer.storage.max_size if offer and offer.storage else sys.maxsize
 
 
+def carry_seconds(held: OpenTask, rules: Rules) -> float:
+    """Until a metered bundle has its bill, its outputs count as their ceiling."""
+    size = audit_load.carried_bytes(held.outline, held.output_size + held.promised_bytes)
+    return audit_load.carry_seconds(size, len(held.program.files), rules.upload_rate)
+
+
 def bundle_refusal(
     held: OpenTask, chunks: Sequence[Chunk], rules: Rules, auditors: Auditors
 ) -> str | None:
     """Say why its audit could fail an honest server, as far as is known, and set its `load`."""
     work, window = held.outline, held.entry.batch.terms.audit_window
-    size = audit_load.carried_bytes(work, held.output_size)
-    carry = audit_load.carry_seconds(size, len(held.program.files), rules.upload_rate)
-    sample = audit_load.sample_seconds((chunk.seconds for chunk in chunks), work.sample)
+    size = audit_load.carried_bytes(work, held.output_size + held.promised_bytes)
+    carry, sample = carry_seconds(held, rules), held.compile_seconds
+    sample += audit_load.sample_seconds((chunk.seconds for chunk in chunks), work.most_sampled)
     held.load = audit_load.load(carry + sample, window)
     size = max(size, held.audit_usage.alone)
     if size > (most := auditor_room(auditors, held.entry.parties.auditor)):

@@ -1,8 +1,8 @@
 """The server: computes tasks, and stakes its fund on their results as its policy says."""
 
 import secrets
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -14,40 +14,35 @@ from bondwork._chain.escrow import Call, Escrow
 from bondwork._chain.wallet import Wallet
 from bondwork._config.settings import Settings
 from bondwork._daemon.access import Access, NotYet
-from bondwork._daemon.computing.computing import Computing, Finished, Load, Submits
+from bondwork._daemon.computing.computing import Computing, Finished, Submits
 from bondwork._daemon.holder import Holder
 from bondwork._daemon.intake import Intake
-from bondwork._daemon.open_task import LONG_OVERDUE, UNKNOWN_PROGRAM, OpenTask, Stage, is_overdue
+from bondwork._daemon.open_task import LONG_OVERDUE, OpenTask, Stage, is_overdue
 from bondwork._daemon.opening import Wrap, space_of, tariff_of, workers_of
 from bondwork._daemon.queries import Queries
 from bondwork._daemon.routes import Handlers
 from bondwork._daemon.status import Gauge, Status
-from bondwork._daemon.storage.chunks import Chunk, gaps
-from bondwork._daemon.storage.packed_inputs import PackedInputs
 from bondwork._daemon.storage.schema import SCHEMA
 from bondwork._daemon.storage.storage import Space, Storage
 from bondwork._party.party import Party
 from bondwork._party.peer import Peer
 from bondwork._party.timeouts import refund
-from bondwork._protocol import bundles, messages, structs
-from bondwork._protocol.bundles import AnyWork, Bundle
-from bondwork._protocol.events import Event, Log, Outcome, Released
-from bondwork._protocol.ledger import Ending, Entry
-from bondwork._protocol.messages import Refusal, Taken, Tasks
+from bondwork._protocol import messages, structs
+from bondwork._protocol.bundles import AnyWork
+from bondwork._protocol.events import AuditOpened, Event, Log, Outcome, Released
+from bondwork._protocol.ledger import Ending, Entry, selection
+from bondwork._protocol.messages import Billed, OneTask, Refusal, Taken, Tasks
 from bondwork._protocol.offers import SERVER_TARIFF, Offer, Tariff
 from bondwork._server import backlog, releasing
-from bondwork._server.admission import ServerAdmission, charge_of
+from bondwork._server.admission import CANCELLED_BY_CLIENT, ServerAdmission, charge_of
+from bondwork._server.allowances import slots
 from bondwork._server.allowed_auditors import Auditors
-from bondwork._server.audit_source import LOST_OUTPUTS, AuditSource
+from bondwork._server.audit_source import AuditSource
+from bondwork._server.bundle_runs import BundleRuns
 from bondwork._server.handover import Handover
-from bondwork._server.rules import Rules, auditor_room, auditor_wait, bundle_refusal, rules_of
+from bondwork._server.rules import Rules, auditor_room, auditor_wait, rules_of, with_bundles_allowed
 from bondwork._server.stakes import Shares
-from bondwork._work.blobs import DamagedBlob
-from bondwork._work.chunks import Request
-from bondwork._work.spec import Limits
 
-_CANCELLED = Refusal(messages.CANCELLED_BY_CLIENT, messages.CANCELLED)
-_NO_ROOM = Refusal(f"{messages.TOO_BUSY}: it has no room for the outputs", messages.BUSY)
 _ANOTHER_OUTPUT = Refusal("it lost the output, and running the task again gave another")
 
 
@@ -55,7 +50,8 @@ _ANOTHER_OUTPUT = Refusal("it lost the output, and running the task again gave a
 def open_server(
     settings: Settings, wallet: Wallet, escrow: Escrow, wrap: Wrap | None = None
 ) -> Iterator["Server"]:
-    rules, tariff = rules_of(settings), tariff_of(settings, escrow, SERVER_TARIFF)
+    rules = rules_of(settings)
+    tariff = with_bundles_allowed(tariff_of(settings, escrow, SERVER_TARIFF), settings, escrow)
     with (
         workers_of(settings, wallet, escrow, Server.role, wrap) as runner,
         closing(Server(wallet, escrow, tariff, runner, rules, space_of(settings))) as server,
@@ -82,14 +78,20 @@ class Server:
         self.auditors = Auditors(rules.auditors, escrow, wallet.account, party.database)
         computing = Computing(runner, party.lock, self._save, self._cannot_run, storage.cannot_save)
         self.holder = holder = Holder(party, storage, computing, charge_of, self._begin)
-        self._computing, self._tasks = computing, holder.tasks
+        self._runner, self._computing, self._tasks = runner, computing, holder.tasks
         self.status = Status(self._access, holder, self._deadlines, self._gauges)
         self._gas_money = self.status.gas_money
         self._admission = ServerAdmission(holder, rules, tariff, self.auditors, self._gas_money)
+        self._bundles = BundleRuns(holder, self._admission, rules, self.auditors, self._computed)
         self.intake = Intake(self._access, holder, self._admission)
         self.queries = Queries(self._access, holder, self._is_public, self._waits_for)
-        self.handlers: Handlers = {messages.INPUTS: self._receive, messages.CANCEL: self._cancel}
-        self._handover = Handover(AuditSource(holder), self._peer_of, wallet.pace.poll)
+        self.handlers: Handlers = {
+            messages.INPUTS: self._receive,
+            messages.CANCEL: self._cancel,
+            messages.BILL: self._bill,
+        }
+        source = AuditSource(holder, self._admission.refuse)
+        self._handover = Handover(source, self._peer_of, wallet.pace.poll)
         self._releasing = releasing.Releasing(rules.policy, rules.max_stake)
         self._gathering = backlog.Gathering(rules, wallet.pace.poll)
         self._waits: dict[bytes, str] = {}
@@ -116,7 +118,12 @@ class Server:
     # For the routes
 
     def offer(self) -> Offer:
-        offer = self.status.offer(self._tariff, messages.CANCEL)
+        tariff = self._tariff
+        if tariff.bundles and tariff.metering:
+            # A cluster's workers come and go.
+            metering = replace(tariff.metering, slots=slots(self._runner.size))
+            tariff = replace(tariff, bundles=replace(tariff.bundles, metering=metering))
+        offer = self.status.offer(tariff, messages.CANCEL, messages.BILL)
         return replace(offer, staking=self._rules.staking(self.auditors, self._fund))
 
     def _receive(self, sender: str, sent: Mapping[bytes, AnyWork]) -> Taken:
@@ -131,9 +138,19 @@ class Server:
         with self._access.serving():
             if not (entries := self._access.entries(sender, asked.tasks)):
                 raise NotYet
-            dropped = list(filter(self._admission.may_cancel, map(self._tasks.of, entries)))
-            self._admission.refuse(dict.fromkeys(dropped, _CANCELLED))
+            tasks = [self._tasks.of(entry) for entry in entries]
+            dropped = list(filter(self._admission.may_cancel, tasks))
+            self._admission.refuse(dict.fromkeys(dropped, CANCELLED_BY_CLIENT))
+            for task in tasks:
+                self._bundles.cancel(task)
         return Tasks([task.entry.id for task in dropped])
+
+    def _bill(self, sender: str, asked: OneTask) -> Billed:
+        with self._access.serving():
+            self.queries.require_readable(sender, asked.task)
+            if (bill := self._storage.bills.get(asked.task)) is None:
+                raise NotYet
+        return Billed(bill)
 
     def _is_public(self, entry: Entry | None, outcome: Outcome | None) -> bool:
         if entry:
@@ -166,58 +183,23 @@ class Server:
 
     # Computing
 
-    def _begin(self, task: OpenTask, work: AnyWork) -> None:
-        entry, client = task.entry, task.entry.parties.client
-        rank, deadline = (0, 0.0) if entry.claim else (1, self._rules.last_call(entry))
-        if not isinstance(work, Bundle):
-            if output := self.holder.stored_output(task):
-                self._computed(task, output)
-            else:
-                self.holder.compute(task, task.computation(client, rank, deadline))
-            return
-        chunks = self._storage.chunks.of(entry.id)
-        task.done = sum(len(chunk.items) for chunk in chunks)
-        task.output_size = sum(chunk.size + len(chunk.hashes) for chunk in chunks)
-        # The inputs of a bundle that is not released are checked, even if nothing is left to run.
-        if (todo := gaps(chunks, work.items.count)) or not entry.claim:
-            computation = task.computation(client, rank, deadline, todo)
-            computation.prepare = partial(self._prepare, entry)
-            self.holder.compute(task, computation)
+    def _begin(self, task: OpenTask, _: AnyWork) -> None:
+        if task.is_bundle:
+            self._bundles.begin(task)
+        elif output := self.holder.stored_output(task):
+            self._computed(task, output)
         else:
-            self._finish(task, chunks)
-
-    def _prepare(self, entry: Entry) -> Load:
-        """This waits for the bundle's turn, so that those in the queue take little memory."""
-        with self.party.lock:
-            bundle = self._storage.works.work(entry.task.work)
-        assert isinstance(bundle, Bundle)
-        inputs, _ = PackedInputs.checked(self._storage.blobs, bundle.items)
-        return lambda items: (bundle.program, Request(bundle.limits, inputs.read(items)))
+            entry = task.entry
+            rank, deadline = (0, 0.0) if entry.claim else (1, self._rules.last_call(entry))
+            self.holder.compute(task, task.computation(entry.parties.client, rank, deadline))
 
     def _save(self, finished: Sequence[Finished]) -> None:
+        self._bundles.note_compiling(finished)
         for task, output in self.holder.save(finished).items():
             if output:
                 self._computed(task, output)
-            elif (
-                not (self.holder.charge(task) and self.holder.has_room(0)) and not task.entry.claim
-            ):
-                self._admission.refuse({task: _NO_ROOM})
-            elif not self._computing.is_done(task.entry.id):
-                self._check_audit(task, ())
-            elif gaps(chunks := self._storage.chunks.of(task.entry.id), task.outline.items):
-                warn(LOST_OUTPUTS)
-                self.holder.hold_again(task.entry)
             else:
-                self._finish(task, chunks)
-
-    def _finish(self, task: OpenTask, chunks: Sequence[Chunk]) -> None:
-        self._computed(task, bundles.outputs_root(b"".join(chunk.hashes for chunk in chunks)))
-        self._check_audit(task, chunks)
-        self.party.wake.set()
-
-    def _check_audit(self, task: OpenTask, chunks: Sequence[Chunk]) -> None:
-        if reason := bundle_refusal(task, chunks, self._rules, self.auditors):
-            self._admission.refuse({task: Refusal(reason)})
+                self._bundles.saved(task)
 
     def _computed(self, task: OpenTask, output: bytes) -> None:
         self.holder.computed(task, output)
@@ -231,18 +213,12 @@ class Server:
             self.party.wake.set()
 
     def _cannot_run(self, id: bytes, error: BondworkError, is_to_blame: bool) -> None:
-        if not self.holder.lose_if_damaged(id, error) and is_to_blame:
-            self._admission.refuse({self._tasks.all[id]: Refusal(f"it cannot be run: {error}")})
-
-    def _hold_outputs(self, task: OpenTask | None) -> None:
-        """The audit of a released bundle can do without the server's copy of the program."""
-        if task and task.stage is Stage.LOST and task.entry.claim:
-            with suppress(DamagedBlob):
-                items = self._storage.works.items(task.entry.task.work)
-                if items and not gaps(self._storage.chunks.of(task.entry.id), items.count):
-                    bundle = Bundle(UNKNOWN_PROGRAM, items, Limits())
-                    self.holder.hold(task.describe(bundle), bundle)
-                    self.holder.lose(task)
+        if self.holder.lose_if_damaged(id, error) or not is_to_blame:
+            return
+        if (task := self._tasks.all[id]).is_bundle:
+            self._bundles.cannot_run(task, error)
+        else:
+            self._admission.refuse({task: Refusal(f"it cannot be run: {error}")})
 
     # The turn
 
@@ -250,17 +226,16 @@ class Server:
         self._admission.checked_against = None
         self.holder.restore()
         for task in self._tasks.at(Stage.LOST):
-            self._hold_outputs(task)
+            self._bundles.hold_outputs(task)
 
     def note(self, event: Event, endings: list[Ending], found: Log) -> None:
         self.holder.note(event, endings)
-        if self.party.is_current and isinstance(event, Released):
-            for claim in event.release.claims:
-                # Its release was on its way when it was given up.
-                if (task := self._tasks.all.get(claim.task)) and task.stage is Stage.REFUSED:
-                    self._tasks.drop(claim.task)
-                    self.holder.hold_again(task.entry)
-                    self._hold_outputs(self._tasks.all.get(claim.task))
+        for id in _released_by(event) if self.party.is_current else ():
+            # Its release was on its way when it was given up.
+            if (task := self._tasks.all.get(id)) and task.stage is Stage.REFUSED:
+                self._tasks.drop(id)
+                self.holder.hold_again(task.entry)
+                self._bundles.hold_outputs(self._tasks.all.get(id))
 
     def act(self) -> None:
         self._computing.check()
@@ -285,6 +260,7 @@ class Server:
         notes, now = [note for note in party.outbox.in_flight.values() if note], party.clock.now
         with party.lock:
             self._newly_computed = 0
+            self._bundles.keep_deadlines(now)
             fund = Shares(self.fund, self._rules.client_share)
             committed = backlog.Committed.of(party.ledger, party.address, fund, notes, held)
             self._admission.give_up(committed, self._waits_for)
@@ -298,22 +274,19 @@ class Server:
                 for task in unsent
                 if task.entry.id not in waits and not self._computing.has_failed(task.entry.id)
             ]
-            rooms = backlog.AuditorRooms(partial(auditor_room, self.auditors))
-            rooms.count(held, committed.in_flight)
-            computed = [task for task in ready if task.is_bundle and task.output]
-            if self._handover.is_behind(now):
-                waits |= {task.entry.id: backlog.FOR_AUDITS for task in computed}
-                computed = []
-            releases = backlog.bundle_releases(computed, committed, rooms, waits)
+            billed, releases = self._advance_bundles(ready, committed, now)
             plain = (task for task in ready if not task.is_bundle)
             backlogs = self._gathering.backlogs(plain, fund, now, waits)
             hashes = {task.entry.id: task.output for task in ready if task.output}
             refused = [task.entry for task in committed.unsent(self._tasks.at(Stage.REFUSED))]
-            going = committed.in_flight.union(*map(releasing.task_ids, releases))
+            going = committed.in_flight.union(billed, *map(releasing.task_ids, releases))
             self._handover.tend(held, going, party.caught_up_at)
         gas, batches = party.gas_rules, len({task.entry.batch.batch for task in unsent})
         self._gas_money.owed = gas.release(len(unsent) + 1, len(unsent) + 1, batches + 1)
+        self._gas_money.owed += gas.release_metered() * sum(t.entry.is_metered for t in unsent)
         self._gas_money.each = gas.release(MAX_TASKS, MAX_TASKS, 1) // MAX_TASKS
+        for id, (call, fee) in billed.items():
+            party.send(f"release the bundle {id.hex()[:16]}", call, backlog.note_of([id], fee))
         releases += self._releasing.choose(backlogs, fund, gas.most_released(batches=batches or 1))
         for release in releases:
             tasks = releasing.task_ids(release)
@@ -325,7 +298,49 @@ class Server:
             note = backlog.note_of((entry.id for entry in group), 0)
             party.send(action, partial(refund, party.escrow, group), note)
 
+    def _advance_bundles(
+        self, ready: Sequence[OpenTask], committed: backlog.Committed, now: float
+    ) -> tuple[dict[bytes, tuple[Callable[[], Call], int]], list[Release]]:
+        """Start those that may. Return the metered releases with their deposits, and the others."""
+        waits, computed = self._waits, [task for task in ready if task.is_bundle and task.output]
+        if self._handover.is_behind(now):
+            waits |= {
+                task.entry.id: backlog.FOR_AUDITS
+                for task in computed
+                if not task.entry.is_metered or now < self._rules.hurry_at(task.entry)
+            }
+            computed = [task for task in computed if task.entry.id not in waits]
+        metered = (task for task in computed if task.entry.is_metered)
+        billed = {
+            task.entry.id: (self._metered_call(task), task.fee)
+            for task in backlog.metered_releases(metered, committed, waits)
+        }
+        rooms = backlog.AuditorRooms(partial(auditor_room, self.auditors))
+        rooms.count(self._tasks.held.values(), committed.in_flight)
+        fixed = (task for task in computed if not task.entry.is_metered)
+        releases = backlog.bundle_releases(fixed, committed, rooms, waits)
+        waiting = (task for task in ready if task.stage is Stage.HELD)
+        for task in backlog.metered_starts(waiting, committed, waits):
+            self._bundles.start(task)
+        return billed, releases
+
+    def _metered_call(self, task: OpenTask) -> Callable[[], Call]:
+        assert task.output
+        entry = task.entry
+        return partial(
+            self.party.escrow.call,
+            *("releaseMetered", entry.parties.client, entry.parties.auditor, selection([entry])),
+            *(structs.commitment(entry.id, task.output), task.wage, task.fee),
+        )
+
     def _release_call(self, release: Release, hashes: Mapping[bytes, bytes]) -> Call:
         salt = secrets.token_bytes(32)
         arguments = releasing.release_arguments(release, self.party.ledger.pending, hashes, salt)
         return self.party.escrow.call("release", *arguments)
+
+
+def _released_by(event: Event) -> list[bytes]:
+    if isinstance(event, Released):
+        return [claim.task for claim in event.release.claims]
+    # This is all that a metered release shows.
+    return [event.audit.task] if isinstance(event, AuditOpened) else []

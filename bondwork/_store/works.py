@@ -105,6 +105,15 @@ class WorkStore:
         row = self._database.execute(query, (digest,)).fetchone()
         return Items.decode(self.get(row[0])) if row else None
 
+    def limits(self, digest: bytes) -> Limits:
+        """Return a work's limits, even if its program is damaged."""
+        query = "SELECT fuel, memory, output FROM works WHERE digest = ?"
+        row = self._database.execute(query, (digest,)).fetchone()
+        try:
+            return Limits(*row)
+        except (BondworkError, TypeError):
+            raise DamagedBlob(f"the state is damaged: the limits of {digest.hex()}") from None
+
     def version(self, digest: bytes) -> int:
         query = "SELECT max(version) FROM works WHERE digest = ?"
         return int(self._database.execute(query, (digest,)).fetchall()[0][0] or 1)

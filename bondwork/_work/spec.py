@@ -20,7 +20,7 @@ MAX_INPUT = 16 * MIB
 MAX_OUTPUT = 16 * MIB
 MAX_OUTPUT_FILES = 10_000
 MAX_MEMORY = 2048 * MIB
-MAX_FUEL = 10**13
+MAX_FUEL = 10**15
 PAGE = 1 << 16  # WebAssembly memory comes in pages of this size.
 
 WASM_HEADER = b"\0asm\1\0\0\0"

@@ -23,6 +23,7 @@ def faults(states, on_chain):
             or stage is Stage.OUTPUTS_ONLY,
             "time of loss": task.lost_at is not None
             or stage not in (Stage.LOST, Stage.OUTPUTS_ONLY),
+            "meter": not task.has_input or bool(task.outline.meter) == task.entry.is_metered,
             "release": task.entry.claim or stage not in (Stage.OUTPUTS_ONLY, Stage.CONTRADICTED),
         }
         for name in (name for name, holds in rules.items() if not holds):

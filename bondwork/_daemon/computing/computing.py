@@ -172,13 +172,16 @@ class Computing:
             for run in computation._runs:
                 run.future.cancel()
 
-    def stop(self, task: bytes) -> None:
-        """Start no further item. The task is done once those that run have ended."""
-        if (one := self._computations.get(task)) and not one._is_stopped:
+    def stop(self, task: bytes) -> bool:
+        """Start no further item of a task that may end early, and say whether it is one."""
+        if (one := self._computations.get(task)) is None or not one.allowances:
+            return False
+        if not one._is_stopped:
             one._is_stopped = True
             self._take_back(lambda run: run.computation is one)
             self._go_on(one)
             self._news.set()
+        return True
 
     def is_done(self, task: bytes) -> bool:
         """Only `save` may ask, since at other times outputs may be waiting for it."""
@@ -191,6 +194,9 @@ class Computing:
     def has_failed(self, task: bytes) -> bool:
         """Whether the host has failed at `task`, which may then never be done."""
         return task in self._computations and bool(self._computations[task]._failures)
+
+    def has_left_out(self, task: bytes) -> bool:
+        return task in self._computations and bool(self._computations[task]._left_out)
 
     def too_late(self, now: float) -> list[bytes]:
         """Name the tasks that, at the pace seen, would be late even with every worker."""
@@ -462,6 +468,7 @@ class Computing:
         can_wait = bool(self._runs) and self._unsaved_bytes < _MOST_UNSAVED
         if not self._unsaved or now < self._save_at - (0 if can_wait else _SAVE_SECONDS):
             return
+        count = len(self._unsaved)
         unsaved = [pair for pair in self._unsaved if self._is_wanted(pair[0])]
         try:
             self._store([finished for _, finished in unsaved])
@@ -469,6 +476,6 @@ class Computing:
             self._save_at = now + _SAVE_AGAIN_SECONDS
             self._cannot_save(error)
             return
-        self._unsaved, self._unsaved_bytes = [], 0
+        self._unsaved, self._unsaved_bytes = self._unsaved[count:], 0
         self._save_at = clock.monotonic() + _SAVE_SECONDS
         self._news.set()

@@ -54,6 +54,7 @@ ALTER TABLE chunks ADD COLUMN used BLOB NOT NULL DEFAULT x'';
 CREATE TABLE bills (task BLOB PRIMARY KEY, checksum BLOB NOT NULL, bill BLOB NOT NULL);
 -- An auditor has admitted these metered bundles, and owes their outputs for so many seconds.
 CREATE TABLE admissions (task BLOB PRIMARY KEY, keeps_outputs INTEGER NOT NULL);
+CREATE TABLE compile_times (module BLOB PRIMARY KEY, seconds REAL NOT NULL);
 """
 SCHEMA = Schema(
     (

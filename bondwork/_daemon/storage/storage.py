@@ -12,7 +12,9 @@ from bondwork._base.log import warn
 from bondwork._chain.wallet import disk_trouble
 from bondwork._config.settings import Settings
 from bondwork._daemon.computing.computing import Finished, Inputs
+from bondwork._daemon.storage.bills import Bills
 from bondwork._daemon.storage.chunks import Chunks
+from bondwork._daemon.storage.compile_times import CompileTimes
 from bondwork._daemon.storage.schema import SWEEP
 from bondwork._daemon.storage.stored_tasks import StoredTasks
 from bondwork._daemon.storage.uploads import PartialFiles
@@ -43,6 +45,7 @@ class Storage:
         self.blobs = blob_folder(path)
         self.works, self.partial = WorkStore(database, self.blobs), PartialFiles(self.blobs)
         self.tasks, self.chunks = StoredTasks(database), Chunks(database)
+        self.bills, self.compile_times = Bills(database), CompileTimes(database)
         self.in_files, self._measure_at, self._evict_at = 0, 0.0, 0.0
         self._trouble, self._trouble_until = "", 0.0
 

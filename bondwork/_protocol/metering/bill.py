@@ -48,6 +48,17 @@ def salt_for(secret: bytes, task: bytes) -> bytes:
     return hmac.digest(secret, _SALT_TAG + task, sha256)
 
 
+def listed_items(encoded: bytes) -> list[int]:
+    """Return the indices in a sound bill, without checking it."""
+    return [line[0] for line in _LINE.iter_unpack(encoded[_SALT_BYTES:])]
+
+
+def item_at(encoded: bytes, position: int) -> int | None:
+    """Return the index at one position of a sound bill, or None past its end."""
+    start = _SALT_BYTES + position * _LINE.size
+    return int(_LINE.unpack_from(encoded, start)[0]) if start < len(encoded) else None
+
+
 class Bill(Listing):
     """It raises `FalseListing` for lines that no honest run of the work could have given."""
 

@@ -32,7 +32,7 @@ def amounts(work: Outline) -> Amounts:
     sampled = min(expected, meter.most_sample_fuel, meter.most_fuel)
     return Amounts(
         meter.auditor.total(0, 0, 0),
-        meter.auditor.total(_most_sampled(work), sampled, work.bundle_size),
+        meter.auditor.total(work.most_sampled, sampled, work.bundle_size),
         meter.server.total(work.items, meter.most_fuel, work.bundle_size),
     )
 
@@ -70,7 +70,7 @@ class Usage:
     def add(self, fuels: Sequence[int], size: int) -> None:
         """Count more items, given the fuel of each and the bytes of all their outputs."""
         self.fuel, self.size = self.fuel + sum(fuels), self.size + size
-        self._dearest = heapq.nlargest(_most_sampled(self._work), [*self._dearest, *fuels])
+        self._dearest = heapq.nlargest(self._work.most_sampled, [*self._dearest, *fuels])
 
     @property
     def is_within_ceilings(self) -> bool:
@@ -104,7 +104,7 @@ class Usage:
         meter = self._meter
         fuel = meter.most_fuel - self.fuel
         # A sample of items that are all at their limit may be within its ceiling anyway.
-        if _most_sampled(self._work) * self._work.limits.fuel > meter.most_sample_fuel:
+        if self._work.most_sampled * self._work.limits.fuel > meter.most_sample_fuel:
             fuel = min(fuel, meter.most_sample_fuel - sum(self._dearest))
         return fuel, meter.most_size - self.size
 
@@ -112,7 +112,3 @@ class Usage:
 def meter_of(work: Outline) -> Meter:
     assert work.meter, "the work is not metered"
     return work.meter
-
-
-def _most_sampled(work: Outline) -> int:
-    return min(work.sample + 1, work.items)
