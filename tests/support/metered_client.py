@@ -1,6 +1,7 @@
 """A test takes a client's steps for one metered bundle by hand, against real daemons."""
 
 import os
+from functools import partial
 
 from bondwork._party.peer import Contact, Peer
 from bondwork._protocol import bundles, structs
@@ -13,7 +14,7 @@ from bondwork._work.spec import most_output_bytes
 from tests.support.processes import until
 from tests.support.threaded_parties import COST, FEE, HOUR, Sent
 
-SERVER, AUDITOR = Prices(COST, 10**5, 10), Prices(FEE, 10**5, 10)
+SERVER, AUDITOR = Prices(COST, 10**3, 10), Prices(FEE, 10**3, 10)
 
 
 def metered(bundle, server=SERVER, auditor=AUDITOR, **ceilings):
@@ -51,7 +52,7 @@ def fetch(parties, peer, sent):
     money = audit.wage, audit.audit_cost
     bill, outputs = checked(Outline.of(sent.work), data, sent.id, audit.commitment, *money), []
     while len(outputs) < len(bill.lines):
-        outputs += bill.read_page(len(outputs), until(lambda: peer.items(sent.id, len(outputs))))
+        outputs += bill.read_page(len(outputs), until(partial(peer.items, sent.id, len(outputs))))
     return bill, dict(zip(bill.indices, outputs, strict=True))
 
 
