@@ -1,14 +1,14 @@
 """Show a key's money in the escrow, what its open tasks wait for, and how its latest jobs went."""
 
 import argparse
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
 
 from bondwork._base import clock
 from bondwork._base.addresses import checked_address
 from bondwork._base.log import warn
-from bondwork._base.text import moment, printable
+from bondwork._base.text import counted, moment, printable
 from bondwork._chain.escrow import Escrow
 from bondwork._chain.following.history import account_history
 from bondwork._chain.wallet import Wallet
@@ -20,6 +20,7 @@ from bondwork._client.engine.waits import waits
 from bondwork._config.connect import connect, open_escrow, state_dir_of
 from bondwork._party.party import state_file
 from bondwork._party.timeouts import timeouts
+from bondwork._protocol.ledger import Ledger
 from bondwork._store.database import InUse
 
 EXAMPLE = "bondwork status --keystore local/client.json"
@@ -50,7 +51,7 @@ def run(args: argparse.Namespace) -> None:
     waiting = [wait.text for wait in waits(ledger, address)]
     if saved.wait:  # It may know more of the first wait than the chain does.
         waiting = [saved.wait, *(text for text in waiting if not saved.wait.startswith(text))]
-    jobs = list(saved.uncollected)
+    jobs, metered = list(saved.uncollected), _Metered.of(ledger)
     money = {
         "wallet": escrow.wallet(address),
         "free": ledger.free[address],
@@ -61,6 +62,7 @@ def run(args: argparse.Namespace) -> None:
         facts = {
             "escrow_version": escrow.version,
             "tasks": dict(+tasks),
+            "metered": metered._asdict(),
             "timeouts_due": due,
             "next_deadline": upcoming,
             "events_missing": not ledger.is_whole,
@@ -78,6 +80,7 @@ def run(args: argparse.Namespace) -> None:
         "Locked": show(money["locked"]),
         "Slashed": money["slashed"] and show(money["slashed"]),
         "Tasks": ", ".join(f"{n} {s.replace('_', ' ')}" for s, n in (+tasks).items()) or "none",
+        "Metered": metered.text(show),
         "Warning": not ledger.is_whole and "the node lacks old events, so tasks may be missing",
         "Deadline": upcoming and moment(upcoming),
         "Timeouts": due and f"{due} due: run `bondwork recover`",
@@ -92,6 +95,33 @@ def run(args: argparse.Namespace) -> None:
     for name, text in (*lines.items(), *more):
         if text:
             print(printable(f"{name:<9} {text}"))
+
+
+class _Metered(NamedTuple):
+    """It sums up the open metered bundles, which lock their ceilings until they are billed."""
+
+    unbilled: int
+    ceilings: int
+    billed: int
+    wages: int
+    fees: int
+
+    @classmethod
+    def of(cls, ledger: Ledger) -> "_Metered":
+        locks = [entry.task.lock for entry in ledger.pending.values() if entry.is_metered]
+        bills = [one.audit for id, one in ledger.audits.items() if ledger.tasks[id].is_metered]
+        wages, fees = sum(bill.wage for bill in bills), sum(bill.audit_cost for bill in bills)
+        return cls(len(locks), sum(locks), len(bills), wages, fees)
+
+    def text(self, show: Callable[[int], str]) -> str:
+        parts = []
+        if self.unbilled:
+            bundles = counted(self.unbilled, "bundle")
+            parts.append(f"{bundles} to be billed, for {show(self.ceilings)} at most")
+        if self.billed:
+            amounts = f"{show(self.wages)} in wages and {show(self.fees)} in fees"
+            parts.append(f"{counted(self.billed, 'bundle')} in audit, billed {amounts}")
+        return "; ".join(parts)
 
 
 class _Jobs(NamedTuple):

@@ -93,7 +93,7 @@ class History:
                 self._release(event)
                 return {"id": to_hex(event.id), "deadline": event.reveal_by}
             case AuditOpened():
-                self._step(event.audit.task, state="in_audit")
+                self._open(event)
                 return {"deadline": event.verdict_by}
             case Funded() | Withdrawn() | Refunded() | Settled() | AuditClosed():
                 return {}
@@ -113,6 +113,7 @@ class History:
                 cost=str(task.cost),
                 auditCost=str(task.audit_cost),
                 budget=str(task.budget),
+                metered=event.terms.is_metered,
             )
 
     def _release(self, event: Released) -> None:
@@ -125,6 +126,19 @@ class History:
                 wage=str(entry.wage),
                 deposit=str(entry.deposit),
                 lotSize=sizes[claim.result.lot],
+                probability=entry.audit_probability,
+            )
+
+    def _open(self, event: AuditOpened) -> None:
+        entry = self._ledger.tasks[event.audit.task]
+        self._step(entry.id, state="in_audit")
+        if entry.is_metered:  # This event is its release too.
+            self._change(
+                entry.id,
+                audit="metered",
+                wage=str(entry.wage),
+                fee=str(event.audit.audit_cost),
+                deposit=str(entry.deposit),
                 probability=entry.audit_probability,
             )
 

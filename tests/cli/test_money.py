@@ -12,6 +12,7 @@ from bondwork._chain.wallet import read_back
 from bondwork._config.connect import open_wallet
 from bondwork._config.settings import Settings
 from bondwork._protocol.abi import ESCROW, TOKEN
+from bondwork.testing import ScriptedEscrow
 from tests.support.commands import bondwork
 
 
@@ -40,6 +41,19 @@ def test_each_version_is_deployed_recognised_and_named(account, flags, version):
     status = bondwork("status", "--json").json
     assert (status["escrow_version"], status["free"]) == (version, 5)
     assert f", version {version}\n" in bondwork("status").out
+
+
+def test_status_shows_the_ceilings_and_the_bills_of_metered_bundles(anvil):
+    with ScriptedEscrow(anvil) as escrow:
+        bounds = {"max_wage": "9 ether", "max_fee": "3 ether", "min_fee": "1 ether"}
+        billed, _ = (escrow.submit_metered(**bounds) for _ in range(2))
+        escrow.release_metered(billed, wage="4 ether", fee="2 ether")
+        flags = ("--rpc", anvil, "--escrow", escrow.address, "--address", escrow.client)
+        status, text = bondwork("status", "--json", *flags).json, bondwork("status", *flags).out
+    amounts = {"ceilings": 12 * 10**18, "wages": 4 * 10**18, "fees": 2 * 10**18}
+    assert status["metered"] == {"unbilled": 1, "billed": 1, **amounts}
+    assert status["locked"] == sum(amounts.values())
+    assert "for 12 ether at most; 1 bundle in audit, billed 4 ether in wages and 2 ether" in text
 
 
 def test_a_token_is_approved_for_the_amount_alone(account):

@@ -1,11 +1,13 @@
 """The exported page, in Chromium."""
 
 import re
+from types import SimpleNamespace
 
 import pytest
 from playwright.sync_api import expect
 
 from bondwork._dashboard import export
+from bondwork.testing import ScriptedEscrow
 from tests.dashboard import story
 from tests.dashboard.reading import chip, numbers, rows, short, tile
 from tests.support.raw_escrow import RawEscrow
@@ -71,6 +73,26 @@ def test_every_digit_of_money_can_be_seen(shown):
     shown.get_by_label("Every digit").check()
     expect(free).to_have_text("125.000000000000000125 ether")
     assert rows(shown, "parties")[1][6] == "−3.000000000000000003"
+
+
+def test_a_metered_bundle_shows_its_ceilings_its_bill_and_its_steps(page, visit, rpc):
+    with ScriptedEscrow(rpc) as escrow:
+        bounds = {"max_wage": "9 ether", "max_fee": "3 ether", "min_fee": "1 ether"}
+        billed, _ = (escrow.submit_metered(**bounds) for _ in range(2))
+        escrow.release_metered(billed, wage="4 ether", fee="2 ether", wrong=True)
+        escrow.verdict(billed)
+        visit(SimpleNamespace(escrow=escrow._escrow))
+
+    expect(page.locator("#tiles")).to_contain_text("0 expected · 1 other audit")
+    page.select_option("#reason", "metered")
+    (row,) = rows(page, "tasks")
+    assert row[1:3] + row[5:8] == ["Slashed", "Metered", "9.000", "4.000", "2.000"]
+    page.locator("#slashes").get_by_text("#1").click()
+    steps = ["as a metered bundle", "Billed by the server", "The auditor disagreed"]
+    expect(page.locator(".timeline b")).to_contain_text(steps)
+    amounts = {"Wage ceiling": 9, "Fee ceiling": 3, "Fee floor": 1, "Wage": 4, "Audit fee": 2}
+    for name, ether in (amounts | {"Deposit": 2, "Deposit taken": 2}).items():
+        expect(page.locator(f"dialog dt:text-is('{name}') + dd")).to_have_text(f"{ether} ether")
 
 
 def test_filters(shown, played):

@@ -10,11 +10,11 @@ const STATES = {
   paid: { label: "Paid", meaning: "Not audited, so the server was paid" },
   matched: { label: "Matched", meaning: "The auditor agreed, so the server was paid" },
   slashed: { label: "Slashed", meaning: "The auditor disagreed, so the server lost wage and deposit" },
-  void: { label: "Void", meaning: "No verdict on a drawn task, so each side got its money back" },
+  void: { label: "Void", meaning: "No verdict on a drawn or metered task, so each side got its money back" },
   lapsed: { label: "Lapsed", meaning: "No verdict on a task that was not drawn, so the server was paid" },
   refunded: { label: "Refunded", meaning: "Never released, so the client got its money back" },
 };
-const REASONS = { drawn: "Drawn", challenged: "Challenged", unrevealed: "Missed reveal" };
+const REASONS = { drawn: "Drawn", challenged: "Challenged", unrevealed: "Missed reveal", metered: "Metered" };
 
 /** The data inside an exported file, or null on a live page. */
 const exported = JSON.parse(byId("data").textContent);

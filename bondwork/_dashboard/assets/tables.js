@@ -35,7 +35,7 @@ const taskTable = new Table(byId("tasks"), 20, [
   { title: "Audit", cell: (task) => REASONS[task.audit], minor: true },
   accountColumn("Client", "client", true),
   accountColumn("Server", "server", true),
-  { title: "Budget", amount: (task) => task.budget, minor: true },
+  { title: "Budget", amount: (task) => task.budget, meaning: "For a metered bundle, the ceiling on its wage", minor: true },
   { title: "Wage", amount: (task) => task.wage, footnote: ABOVE_BUDGET },
   { title: "Deposit", amount: (task) => task.deposit, meaning: "That of the task's lot", minor: true },
   {

@@ -8,6 +8,7 @@ const AUDIT_OPENINGS = {
   drawn: "Drawn for audit",
   challenged: "Challenged by the client",
   unrevealed: "Sent to audit, since the client missed its reveal",
+  metered: "Billed by the server, which opened its audit",
 };
 
 const ABOVE_BUDGET = {
@@ -20,7 +21,7 @@ const ABOVE_BUDGET = {
 function whatHappened(task, event) {
   switch (event.kind) {
     case "Submitted":
-      return "Submitted by the client";
+      return task.metered ? "Submitted by the client, as a metered bundle" : "Submitted by the client";
     case "Released":
       return "Released by the server";
     case "AuditOpened":
@@ -53,6 +54,12 @@ function facts(rows) {
   return html("dl", { class: "facts" }, items);
 }
 
+/** A metered bundle has bounds where another task has prices. */
+function prices({ metered, cost, auditCost, budget }) {
+  const names = metered ? ["Fee floor", "Fee ceiling", "Wage ceiling"] : ["Cost", "Audit cost", "Budget"];
+  return [cost, auditCost, budget].map((amount, index) => [names[index], amount, exactMoney]);
+}
+
 function drawTask() {
   const task = location.hash && store.tasks.find(({ id }) => `#${id}` === location.hash);
   if (!task) return dialog.close();
@@ -63,10 +70,9 @@ function drawTask() {
     timeline(task),
     html("h3", {}, "Money"),
     facts([
-      ["Cost", task.cost, exactMoney],
-      ["Audit cost", task.auditCost, exactMoney],
-      ["Budget", task.budget, exactMoney],
+      ...prices(task),
       ["Wage", task.wage, exactMoney],
+      ["Audit fee", task.fee, exactMoney],
       ["Deposit", task.deposit, exactMoney],
       ["Deposit taken", task.slashed, exactMoney],
       ["Lot", task.lotSize, (size) => plural(size, "task")],
@@ -82,7 +88,7 @@ function drawTask() {
       ["Work", task.work, hash],
       ["Batch", task.events[0].id, hash],
       ["Release", task.events[1]?.id, hash],
-      ["Auditor's output", task.outputHash, hash],
+      [task.metered ? "Verdict" : "Auditor's output", task.outputHash, hash],
     ]),
   );
   if (!dialog.open) dialog.showModal();
