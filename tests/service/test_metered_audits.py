@@ -23,6 +23,7 @@ from bondwork._store import works
 from bondwork._work import chunks, functions
 from bondwork._work.spec import MIB, OK, OUT_OF_FUEL, HostFailure, Output, most_output_bytes
 from tests.service.test_bundles import QUIET_SECONDS, audit, listen, report  # noqa: F401
+from tests.support.commands import await_text, background
 from tests.support.processes import until
 from tests.support.threaded_parties import COST, FEE, HOUR, LIMITS, Bundled, Sent, Watched
 
@@ -244,6 +245,39 @@ def test_an_auditor_that_is_stopped_after_each_step_loses_nothing(stage):
     assert server.is_served()
     restart()
     assert server.is_served()
+
+
+@pytest.mark.slow
+def test_an_auditor_that_is_killed_after_each_step_loses_nothing(stage, tmp_path, monkeypatch):
+    stage.stop("auditor")
+    wallet, log = stage.wallets["auditor"], tmp_path / "log"
+    monkeypatch.setenv("BONDWORK_PRIVATE_KEY", wallet.account.key.hex())
+    flags = {
+        "rpc": stage.market.node.url,
+        "escrow": stage.escrow.address,
+        "state-dir": stage.market.state_dir,
+        "port": stage.contacts["auditor"].url.rpartition(":")[2],
+        "base-price": FEE,
+        "fuel-price": 0,
+        "workers": 1,
+    }
+    command = ["bondwork", "auditor", *(f"--{name}={value}" for name, value in flags.items())]
+    server = Scripted(stage)
+    for step in (
+        lambda: server.offer() is None,
+        lambda: until(lambda: server.state().stage == "computed") and server.release(),
+        lambda: server.tell(hashes=server.bill.encode()).inputs,
+        lambda: not server.tell(inputs=server.bundle.proven(server.tell().inputs)).inputs,
+        lambda: server.bring_outputs(0, 5) == Needs(outputs_from=5),
+        lambda: server.bring_outputs(5) == Needs(),
+        server.is_served,
+        server.is_served,
+    ):
+        with background(command, log, cwd=tmp_path) as process:
+            await_text(process, log, "is ready")
+            assert step()
+            process.kill()
+            process.wait()
 
 
 def test_an_auditor_that_lost_its_state_admits_the_bundle_at_the_audit(stage):
