@@ -183,7 +183,7 @@ class Auditor:
             self.holder.hold_again(self.party.ledger.tasks[id])
 
     def _keep_or_drop(self, entry: Entry, outcome: Outcome, is_fetched: bool) -> None:
-        """Of a bundle that did not match, no output stays."""
+        """A bundle's outputs stay only if it matched."""
         if outcome != "matched":
             self._bundles.audits.drop_outputs(entry.id)
         if entry.is_metered:

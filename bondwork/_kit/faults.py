@@ -18,6 +18,7 @@ from bondwork._protocol.events import Submitted
 
 _SESSION = web.AppKey("session", ClientSession)
 _MAX_REQUEST = 1 << 24
+_DELIVERIES = (messages.OUTPUTS, messages.ITEMS, messages.BILL)
 
 
 def silencing(node: str, silent: Collection[str]) -> web.Application:
@@ -63,7 +64,7 @@ class Traffic:
         @web.middleware
         async def watch(request: web.Request, handler: Handler) -> web.StreamResponse:
             path, sender = request.path, request.headers.get("Bondwork-From", "")
-            asks = path in (messages.OUTPUTS, messages.ITEMS) and address in self.withholding
+            asks = path in _DELIVERIES and address in self.withholding
             self.withheld += asks
             if asks or (path == messages.AUDIT and self.withholding.get(sender)):
                 return web.json_response({"error": "the test withholds this"}, status=409)

@@ -21,7 +21,7 @@ from bondwork._config.settings import Settings
 from bondwork._daemon.routes import Daemon
 from bondwork._kit.faults import SteeredEscrow, Traffic, silencing
 from bondwork._kit.onlooker import Onlooker, State
-from bondwork._local.cheat import CheatingRunner
+from bondwork._local.cheat import Cheat, CheatingRunner
 from bondwork._local.hosted import Hosted
 from bondwork._local.market import Market
 from bondwork._local.node import reserved_port
@@ -71,12 +71,16 @@ class LocalEscrow(Onlooker):
         self,
         *,
         cheat: float = 0.0,
+        cheat_by: Cheat = "fake",
         policy: str = "shared",
         deposit: int | str = "1 ether",
         drawn: bool | None = None,
         **settings: Any,
     ) -> LocalParty:
-        """Start a server with the fund `deposit`, which skips a share `cheat` of its tasks.
+        """Start a server with the fund `deposit`, which cheats on a share `cheat` of its tasks.
+
+        It makes up their outputs. With `cheat_by="pad"` or `"understate"` it instead bills twice or
+        half the fuel of those items, which shows only in a metered bundle.
 
         With `drawn=True` the draw picks the first task of each release and no other, and with
         `drawn=False` it picks none. `settings` are those of `bondwork server`, whose limits on the
@@ -84,6 +88,10 @@ class LocalEscrow(Onlooker):
         """
         if not 0 <= cheat <= 1:
             raise ValueError(f"cheat must be from 0 to 1, not {cheat}")
+        if cheat_by not in get_args(Cheat):
+            raise ValueError(
+                f"cheat_by must be one of {', '.join(get_args(Cheat))}, not {cheat_by!r}"
+            )
         fund = parse_amount(str(deposit))
         wallet, escrow = self._wallet(fund), self._seen
         if drawn is not None:
@@ -98,7 +106,7 @@ class LocalEscrow(Onlooker):
             "max_stake": "none",
             "client_share": 1,
         }
-        wrap = partial(CheatingRunner, rate=cheat, seed=0)
+        wrap = partial(CheatingRunner, rate=cheat, seed=0, how=cheat_by)
         opening = open_server(Settings.only(**(own | settings)), wallet, escrow, wrap=wrap)
         return self._host(wallet.address, opening)
 

@@ -137,8 +137,20 @@ def bundled(escrow, server):
     return escrow.client(server, **ONE_BUNDLE).map("primes-v1", ITEMS)
 
 
-def test_a_cheat_fakes_the_items_of_a_bundle_and_is_slashed(escrow):
-    server = escrow.server(cheat=0.5)
+unmetered = pytest.mark.parametrize("bondwork_escrow_version", [1])
+
+
+@pytest.mark.parametrize(
+    ("cheat_by", "bondwork_escrow_version"),
+    [
+        ("pad", 2),
+        ("fake", 1),
+        pytest.param("fake", 2, marks=slow),
+        pytest.param("understate", 2, marks=slow),
+    ],
+)
+def test_a_cheat_on_the_items_of_a_bundle_is_slashed(escrow, cheat_by):
+    server = escrow.server(cheat=1, cheat_by=cheat_by)
     with pytest.raises(TaskFailed) as caught:
         next(bundled(escrow, server))
     assert caught.value.receipt.outcome == "slashed"
@@ -146,7 +158,25 @@ def test_a_cheat_fakes_the_items_of_a_bundle_and_is_slashed(escrow):
     assert escrow.balance(server.address) == ETHER - caught.value.receipt.deposit
 
 
+def test_a_metered_bundle_that_the_server_withholds_comes_from_the_auditor(escrow):
+    escrow.withhold(server := escrow.server())
+    first, *rest = bundled(escrow, server)
+    assert (first.output, first.receipt.outcome, len(rest)) == (b"25\n", "matched", 299)
+
+
 @slow
+def test_a_metered_bundle_is_void_under_a_silent_auditor(escrow):
+    escrow.silence(escrow.auditor)
+    results = bundled(escrow, server := escrow.server())
+    escrow.wait_for("in_audit")
+    escrow.advance(LATE)
+    with pytest.raises(TaskFailed) as caught:
+        next(results)
+    assert caught.value.receipt.outcome == "void" and escrow.balance(server.address) == ETHER
+
+
+@slow
+@unmetered
 @pytest.mark.parametrize("from_auditor", [False, True])
 def test_a_withheld_bundle_comes_through_the_auditor_or_is_slashed(escrow, from_auditor):
     server = escrow.server()
@@ -164,6 +194,7 @@ def test_a_withheld_bundle_comes_through_the_auditor_or_is_slashed(escrow, from_
 
 
 @slow
+@unmetered
 def test_a_bundle_lapses_under_a_stopped_auditor(escrow):
     escrow.silence(server := escrow.server(drawn=False))
     client = escrow.client(server, **ONE_BUNDLE)
