@@ -1,7 +1,7 @@
 """Outsource real tasks on a local chain, and show how each was settled.
 
 It deploys an escrow, and runs clients, a server and an auditor with throwaway keys. --seed fixes
-the tasks and which of them a cheating server skips. The draws are never seeded.
+the tasks and which of them a server cheats on. The draws are never seeded.
 """
 
 import argparse
@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
+from typing import get_args
 
 from bondwork._base.disk.writing import require_writable
 from bondwork._base.limits import MAX_TASKS
@@ -20,6 +21,7 @@ from bondwork._cli.options import add_flag, add_json, print_json
 from bondwork._config.settings import Settings
 from bondwork._demo.run import play
 from bondwork._demo.scenario import MAX_DEMO_ITEMS, Options, Scenario
+from bondwork._local.cheat import Cheat
 from bondwork._local.node import KINDS, local_node
 
 EXAMPLE = "bondwork demo --policy parallel --tasks 40 --cheat 0.5"
@@ -30,7 +32,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--policy", choices=POLICY_NAMES, help="how the server releases (default: %(default)s)")
     flag("--tasks", whole(1, MAX_DEMO_ITEMS), "in all (default: 12, or two bundles a client)")
     flag("--clients", whole(1, 20), "who share the tasks", Options.clients)
-    flag("--cheat", number(0, 1), "the share of tasks skipped", Options.cheat, "RATE")
+    flag("--cheat", number(0, 1), "the share of tasks cheated on", Options.cheat, "RATE")
+    add(
+        "--cheat-by",
+        choices=get_args(Cheat),
+        help="make up outputs, or bill twice or half the fuel of a bundle's items (default: fake)",
+    )
     flag("--seed", whole(0, 2**64), "for the tasks and the cheating", Options.seed)
     flag("--max-lot", whole(1, MAX_TASKS), "tasks to a lot (default: 1; shared: 128)")
     flag(

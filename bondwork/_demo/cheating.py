@@ -1,4 +1,4 @@
-"""Work out what faking saved a demo's server, what it cost, and what it could expect to cost."""
+"""Work out what cheating gained a demo's server, what it cost, and what it could expect to cost."""
 
 import math
 from collections import defaultdict
@@ -8,29 +8,33 @@ from typing import NamedTuple
 from bondwork._chain.escrow import Escrow
 from bondwork._chain.following.follower import read_events
 from bondwork._chain.node import to_hex, unhex
-from bondwork._protocol.events import Released, Settled
+from bondwork._protocol.events import AuditOpened, Released, Settled
 from bondwork._protocol.ledger import Ledger
+from bondwork._protocol.structs import Audit
 
 _CHALLENGES = slice(4 + 5 * 32, 4 + 6 * 32)
 """A call of `reveal` has its last argument here."""
 
 
 class Faked(NamedTuple):
-    """So much of a task on the chain was made up. A plain task is one item, and its own sample."""
+    """So much of a task on the chain was false. A plain task is one item, and its own sample."""
 
     items: int
     sample: int
     faked: int
+    overbilled: int | None = None
+    """If those items were computed and their fuel misstated, the wage is too high by this."""
 
     @property
     def catch_chance(self) -> float:
-        """This assumes that it is audited."""
+        """This is the chance of the even draws, if it is audited."""
         honest = self.items - self.faked
         return 1 - math.comb(honest, self.sample) / math.comb(self.items, self.sample)
 
 
 class Cheating(NamedTuple):
     saved: int
+    """It counts the computing that was skipped and the fuel that was overbilled."""
     lost: int
     """It counts wages and deposits."""
     expected_loss: int
@@ -48,9 +52,21 @@ def cheating(escrow: Escrow, faked: Mapping[bytes, Faked]) -> Cheating:
             expected += expected_loss(released, challenges, faked)
             for claim in released.release.claims:
                 saved += claim.cost * faked[claim.task].faked // faked[claim.task].items
+        elif isinstance(event, AuditOpened) and ledger.tasks[event.audit.task].is_metered:
+            audit, part = event.audit, faked[event.audit.task]
+            skipped = audit.wage * part.faked // part.items
+            saved += skipped if part.overbilled is None else part.overbilled
+            expected += expected_metered_loss(audit, part)
         for ending in ledger.apply(event):
             lost += (ending.entry.wage + ending.slashed) * (ending.outcome == "slashed")
     return Cheating(saved, lost, round(expected))
+
+
+def expected_metered_loss(audit: Audit, part: Faked) -> float:
+    """One more item is drawn by its share of the bill. The demo's items cost about the same."""
+    honest_wage = (audit.wage - (part.overbilled or 0)) * (1 - part.faked / part.items)
+    missed = (1 - part.catch_chance) * honest_wage / audit.wage
+    return (1 - missed) * (audit.wage + audit.audit_cost)
 
 
 def expected_loss(released: Released, challenges: int, faked: Mapping[bytes, Faked]) -> float:

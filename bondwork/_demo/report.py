@@ -10,8 +10,10 @@ from bondwork._base.text import counted, table
 from bondwork._chain.escrow import Escrow
 from bondwork._client.results import Receipt
 from bondwork._demo.cheating import Cheating
+from bondwork._local.cheat import Cheat
 
 _OUTCOMES = {"matched": "audited, paid", "slashed": "audited, SLASHED"}
+_CHEATED = {"fake": "faked", "pad": "padded", "understate": "understated"}
 
 
 class TaskRow(NamedTuple):
@@ -39,6 +41,7 @@ class Report:
     parties: list[PartyRow]
     left_in_escrow: int
     cheating: Cheating
+    cheat_by: Cheat
 
     def summary(self) -> dict[str, Any]:
         receipts = [task.receipt for task in self.tasks]
@@ -78,18 +81,19 @@ class Report:
             return format_amount(amount, asset.decimals, places=6)
 
         header = ("task", "client", "wage", "deposit", "audit chance", "outcome")
-        tasks = table(header, (_line(rows, money) for rows in self._on_chain()), "<>>>><")
+        how = _CHEATED[self.cheat_by]
+        tasks = table(header, (_line(rows, money, how) for rows in self._on_chain()), "<>>>><")
         parties = table(
             ("party", "gain or loss", "gas"),
             ((p.name, "+" * (p.gain > 0) + money(p.gain), f"{p.gas:,}") for p in self.parties),
             "<>>",
         )
-        counts = "{paid} paid, {audited} audited, {cheated} faked, {slashed} slashed"
+        counts = "{paid} paid, {audited} audited, {cheated} {how}, {slashed} slashed"
         gas = totals["gas_used"]
         return (
             f"\n{tasks}\n\n{parties}\n\n"
             f"Money is in {asset.symbol}, before gas and the cost of computing.\n"
-            f"{len(self.tasks)} tasks, {self.policy} policy: {counts.format(**totals)},"
+            f"{len(self.tasks)} tasks, {self.policy} policy: {counts.format(**totals, how=how)},"
             f" {totals['refunded']} refunded.\n"
             f"{self._cheating(money)}"
             f"Gas: {gas:,} in all, {gas // len(self.tasks):,} a task.\n"
@@ -107,23 +111,28 @@ class Report:
     def _cheating(self, money: Callable[[int], str]) -> str:
         """A cheater is still paid for what is not audited, which is no gain until compared."""
         saved, lost, expected = self.cheating
-        if not saved:
+        if not (saved or expected):
             return ""
         wrong = [task for task in self.tasks if task.is_wrong]
         named = f", and the clients name {sum(task.doubtful for task in wrong):,} as doubtful"
+        gain = {
+            "fake": "Faking saved the server {} in computing",
+            "pad": "Padding added {} to the server's bills",
+            "understate": "Understating took {} off the server's bills",
+        }[self.cheat_by]
         return (
-            f"Faking saved the server {money(saved)} in computing. Being caught cost it"
+            f"{gain.format(money(abs(saved)))}. Being caught cost it"
             f" {money(lost)} in wages and deposits, where {money(expected)} was to be expected.\n"
             f"{counted(len(wrong), 'wrong output')} got through{named if wrong else ''}.\n"
         )
 
 
-def _line(rows: list[TaskRow], money: Callable[[int], str]) -> tuple[object, ...]:
+def _line(rows: list[TaskRow], money: Callable[[int], str], how: str) -> tuple[object, ...]:
     name, client, receipt, *_ = rows[0]
     faked = sum(row.cheated for row in rows)
     if receipt.item is not None:
         name = f"bundle of {len(rows):,}"
-    note = " (faked)" if faked == len(rows) else f" ({faked:,} faked)" * bool(faked)
+    note = f" ({how})" if faked == len(rows) else f" ({faked:,} {how})" * bool(faked)
     return (
         *(name, client, money(sum(row.receipt.wage for row in rows)), money(receipt.deposit)),
         f"{receipt.audit_probability:.2%}",

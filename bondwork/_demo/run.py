@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
-from itertools import chain
+from itertools import chain, compress
 
 from bondwork._base import clock
 from bondwork._base.errors import BondworkError
@@ -19,7 +19,7 @@ from bondwork._client.store.attempt import State
 from bondwork._config.settings import Settings
 from bondwork._demo.cheating import Faked, cheating
 from bondwork._demo.report import PartyRow, Report, TaskRow
-from bondwork._demo.scenario import DemoTask, Scenario
+from bondwork._demo.scenario import Scenario
 from bondwork._local.cheat import CheatingRunner
 from bondwork._local.market import Market
 from bondwork._protocol.events import Funded, Withdrawn
@@ -52,7 +52,7 @@ def play(scenario: Scenario, url: str, show: Show) -> Report:
         server, auditor = market.wallet(scenario.fund), market.wallet()
         clients = [market.wallet(scenario.balance(client)) for client in range(options.clients)]
 
-        runner = CheatingRunner(market.runner(), options.cheat, options.seed)
+        runner = CheatingRunner(market.runner(), options.cheat, options.seed, options.cheat_by)
         at_auditor = market.auditor(auditor, scenario.auditor_tariff)
         rules = Rules([at_auditor], scenario.policy(), scenario.fund)
         at_server = market.server(server, scenario.server_tariff, runner, rules)
@@ -74,7 +74,7 @@ def play(scenario: Scenario, url: str, show: Show) -> Report:
 
         faked: dict[bytes, Faked] = {}
         rows = [
-            _rows(session, scenario.own_tasks(client), runner.skipped, faked)
+            _rows(session, scenario, client, runner.skipped, faked)
             for client, session in enumerate(sessions)
         ]
         tasks = [next(rows[task.client]) for task in scenario.tasks]
@@ -84,7 +84,8 @@ def play(scenario: Scenario, url: str, show: Show) -> Report:
             if balance := escrow.balance(wallet.address):
                 wallet.withdraw(escrow, balance)
         parties, left = _parties(escrow, wallets), escrow.wallet(escrow.address)
-        return Report(escrow, options.policy, tasks, parties, left, cheating(escrow, faked))
+        found = cheating(escrow, faked)
+        return Report(escrow, options.policy, tasks, parties, left, found, options.cheat_by)
 
 
 def _watch(market: Market, sessions: list[Session], show: Show) -> None:
@@ -105,19 +106,25 @@ def _watch(market: Market, sessions: list[Session], show: Show) -> None:
 
 
 def _rows(
-    session: Session, own: list[DemoTask], skipped: set[bytes], faked: dict[bytes, Faked]
+    session: Session,
+    scenario: Scenario,
+    client: int,
+    skipped: set[bytes],
+    faked: dict[bytes, Faked],
 ) -> Iterator[TaskRow]:
     """Make a row for each of a client's tasks, and note in `faked` how much was made up."""
+    own = scenario.own_tasks(client)
     for task in chain.from_iterable(session.in_order(_JOB)):
         parts = own[task.position : task.position + task.size]
         cheated = [part.work.digest() in skipped for part in parts]
-        faked[task.id] = Faked(task.size, task.audit_size, sum(cheated))
+        overbilled = scenario.overbilled(compress(parts, cheated))
+        faked[task.id] = Faked(task.size, task.audit_size, sum(cheated), overbilled)
         for part, was_faked, outcome in zip(
             parts, cheated, session.jobs.outcomes(task), strict=True
         ):
             receipt = outcome.receipt or _NOT_SUBMITTED
             is_output = isinstance(outcome, Result)
-            is_wrong = is_output and was_faked and not receipt.audited
+            is_wrong = is_output and was_faked and overbilled is None and not receipt.audited
             doubtful = is_output and bool(task.doubtful)
             yield TaskRow(part.name, part.client + 1, receipt, was_faked, is_wrong, doubtful)
 

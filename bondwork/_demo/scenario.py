@@ -2,7 +2,7 @@
 
 import json
 import random
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
@@ -14,7 +14,10 @@ from bondwork._base.policies import Policy, Release, make_policy, plan_exact
 from bondwork._chain.escrow import Asset
 from bondwork._client.planning.plan import Group
 from bondwork._client.store.attempt import Price
-from bondwork._protocol.offers import BundleTerms, Tariff
+from bondwork._config.settings import Settings
+from bondwork._local.cheat import Cheat
+from bondwork._protocol.meter import FUEL_UNIT
+from bondwork._protocol.offers import BundleTerms, MeteringTerms, Tariff
 from bondwork._protocol.outline import Outline
 from bondwork._sandbox.execute import measure_fuel
 from bondwork._work.spec import MIB, Limits, Work
@@ -41,6 +44,7 @@ class Options:
     bundle: int | None = None
     tolerance: float | None = None
     on_slash: str | None = None
+    cheat_by: Cheat = "fake"
 
 
 class DemoTask(NamedTuple):
@@ -60,6 +64,10 @@ class Scenario:
         )
         if count > (most := MAX_DEMO_ITEMS if options.bundle else MAX_DEMO_TASKS):
             raise BondworkError(f"--tasks: the demo runs {most:,} at most, not {count:,}")
+        if options.cheat_by != "fake" and not options.bundle:
+            raise BondworkError(
+                f"--cheat-by {options.cheat_by} needs --bundle: only those are metered"
+            )
         self.options = options = replace(options, clients=min(options.clients, count))
         asset = _DEMO_TOKEN if options.token else Asset()
         self.server_tariff = _tariff(10**asset.decimals)
@@ -97,6 +105,14 @@ class Scenario:
         """It suffices for the client's job. A bundle locks less than its items would twice."""
         locks = sum(task.price.lock for task in self.own_tasks(client))
         return 2 * locks if self.options.bundle else locks
+
+    def overbilled(self, cheated: Iterable[DemoTask]) -> int | None:
+        """Return what the server's false fuel for these items adds to its wage."""
+        if self.options.cheat_by == "fake":
+            return None
+        fuel = sum(measure_fuel(task.work) for task in cheated)
+        price = fuel * self.server_tariff.fuel_price // FUEL_UNIT
+        return price if self.options.cheat_by == "pad" else -price // 2
 
     def _task(self, client: int, chance: random.Random) -> DemoTask:
         if self.options.bundle:
@@ -155,7 +171,8 @@ class _AllAtOnce:
 
 
 def _tariff(unit: int) -> Tariff:
-    bundles = BundleTerms(unit // 10_000, 0, MAX_ITEMS, 1024 * MIB)
+    metering = MeteringTerms(Settings.only().fuel_rate)
+    bundles = BundleTerms(unit // 10_000, 0, MAX_ITEMS, 1024 * MIB, metering)
     return Tariff(unit // 1000, unit // 2000, bundles=bundles)
 
 

@@ -93,6 +93,34 @@ def test_the_demo_runs_with_a_token(anvil):
     assert max(receipt["wage"] for receipt in run["receipts"]) < 10**6
 
 
+BUNDLES = ("--bundle", 100, "--clients", 2, "--tasks", 200)
+
+
+def test_metered_bundles_are_always_audited_and_paid(anvil):
+    run = bondwork("demo", "--rpc", anvil, "--json", *BUNDLES).json
+    receipts, gains = run["receipts"], {party["name"]: party["gain"] for party in run["parties"]}
+    assert {(r["outcome"], r["audit_probability"]) for r in receipts} == {("matched", 1)}
+    assert (run["paid"], run["left_in_escrow"], run["expected_loss"]) == (200, 0, 0)
+    assert gains["server"] == sum(r["wage"] for r in receipts)
+    assert gains["auditor"] == sum(r["audit_fee"] for r in receipts) > 0
+
+
+@pytest.mark.parametrize(
+    ("how", "gain"),
+    [
+        ("pad", "Padding added"),
+        pytest.param("fake", "Faking saved the server", marks=pytest.mark.slow),
+        pytest.param("understate", "Understating took", marks=pytest.mark.slow),
+    ],
+)
+def test_a_false_bill_costs_what_was_to_be_expected(anvil, how, gain):
+    out = bondwork("demo", "--rpc", anvil, *BUNDLES, "--cheat", 1, "--cheat-by", how).out
+    figures = re.search(rf"{gain} (\S+) .* cost it (\S+) .* where (\S+)", out).groups()
+    gained, lost, expected = map(float, figures)
+    assert 0 < gained < lost == pytest.approx(expected)
+    assert "SLASHED" in out and "0 wrong outputs got through" in out
+
+
 def test_the_table_shows_each_task_and_party(anvil, tmp_path):
     ran = bondwork("demo", "--rpc", anvil, "--tasks", 5, "--export", tmp_path / "run.html")
     lines = ran.out.strip().splitlines()
@@ -125,6 +153,7 @@ def test_the_table_sets_what_faking_saved_against_what_it_cost(anvil):
         (("--deposit", "0.03 ether"), "too little fund"),
         (("--deposit", "0"), "more than zero"),
         (("--cheat", "2"), "--cheat"),
+        (("--cheat-by", "pad"), "needs --bundle"),
         (("--tasks", "0"), "--tasks"),
         (("--export", "no/such/page.html"), "no folder"),
     ],
