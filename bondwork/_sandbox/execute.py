@@ -12,7 +12,7 @@ from bondwork._work.blobs import BlobFolder
 from bondwork._work.engine import unfit
 from bondwork._work.host import DEFAULT_BOUNDS, CompileBounds, Guard, Host
 from bondwork._work.image import Saved
-from bondwork._work.spec import Code, HostFailure, Limits, MachineFailure, Output, Run, Work
+from bondwork._work.spec import Code, HostFailure, MachineFailure, Output, Run, Work
 
 _SHORTAGES = (errno.ENOMEM, errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE)
 
@@ -50,12 +50,7 @@ def run_chunk(program: Code, request: chunks.Request, host: Host) -> chunks.Ran:
             return chunks.run(request, functions.item_runner(program))
         from bondwork._sandbox import sandbox
 
-        def run_item(data: bytes, limits: Limits) -> tuple[bytes, int]:
-            [done] = sandbox.run(program, [data], limits, host)
-            return done.output.encode(), done.fuel
-
-        sandbox.run(program, [], request.limits, host)  # Compiling takes none of the chunk's time.
-        return sandbox.on_thread(lambda: chunks.run(request, run_item))
+        return sandbox.run_chunk(program, request, host)
 
 
 def save_image(

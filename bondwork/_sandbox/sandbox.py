@@ -7,8 +7,8 @@ propagates as an exception, which `execute` reports as a failure of the host.
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
-from contextlib import contextmanager
-from functools import cache
+from contextlib import contextmanager, suppress
+from functools import cache, lru_cache
 from queue import SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
@@ -24,7 +24,7 @@ from bondwork._sandbox.wasm import address_space
 from bondwork._sandbox.wasm.compiler import THREAD_STACK, Compiled, Compiler
 from bondwork._sandbox.wasm.images import Start, Starts
 from bondwork._sandbox.wasm.instance import Guest, standard_trap
-from bondwork._work import engine, image, spec
+from bondwork._work import chunks, engine, image, spec
 from bondwork._work.host import Host
 from bondwork._work.image import Saved
 from bondwork._work.spec import MIB, PAGE, Limits, Output, Run, Setup, Work
@@ -38,8 +38,27 @@ _thread = threading.local()
 
 def run(program: bytes | Setup, inputs: Sequence[bytes], limits: Limits, host: Host) -> list[Run]:
     """Run a module on each input, from any thread."""
-    version = min(spec.version_of(program), 2)  # Images change nothing of how a module is compiled.
-    return on_thread(lambda: checked(version).run(program, inputs, limits, host))
+    return on_thread(lambda: _sandbox_for(program).run(program, inputs, limits, host))
+
+
+def run_chunk(program: bytes | Setup, request: chunks.Request, host: Host) -> chunks.Ran:
+    """Run a module on the inputs of a chunk, from any thread. Compiling takes none of its time."""
+
+    def run_all() -> chunks.Ran:
+        with _sandbox_for(program).running(program, request.limits, host) as run_one:
+
+            def run_item(data: bytes, limits: Limits) -> tuple[bytes, int]:
+                done = run_one(data, limits)
+                return done.output.encode(), done.fuel
+
+            return chunks.run(request, run_item)
+
+    return on_thread(run_all)
+
+
+def _sandbox_for(program: bytes | Setup) -> "Sandbox":
+    # Images change nothing of how a module is compiled.
+    return checked(min(spec.version_of(program), 2))
 
 
 @cache
@@ -100,13 +119,27 @@ class Sandbox:
     def run(
         self, program: bytes | Setup, inputs: Sequence[bytes], limits: Limits, host: Host
     ) -> list[Run]:
-        with Contents(host.blobs) as contents:
+        with self.running(program, limits, host) as run_one:
+            return [run_one(data, limits) for data in inputs]
+
+    @contextmanager
+    def running(
+        self, program: bytes | Setup, limits: Limits, host: Host
+    ) -> Iterator[Callable[[bytes, Limits], Run]]:
+        """Compile the program, and give what runs one input. Other limits cost more time."""
+        ready_for = lru_cache(1)(lambda own: self._ready(program, own, host))
+
+        def run_one(data: bytes, own: Limits) -> Run:
             try:
-                ready = self._ready(program, limits, host)
-                return [self._run(ready, data, contents) for data in inputs]
+                return self._run(ready_for(own), data, contents)
             except Stop as stop:  # The program cannot start, whatever its input.
-                fuel = limits.fuel + 1 if stop.status == spec.OUT_OF_FUEL else 0
-                return [Run(Output(stop.status), fuel, stop.detail)] * len(inputs)
+                fuel = own.fuel + 1 if stop.status == spec.OUT_OF_FUEL else stop.fuel
+                return Run(Output(stop.status), fuel, stop.detail)
+
+        with Contents(host.blobs) as contents:
+            with suppress(Stop):
+                ready_for(limits)
+            yield run_one
 
     def save_image(
         self, work: Work, host: Host, left_out: range, patches: Mapping[int, bytes]

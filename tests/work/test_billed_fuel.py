@@ -9,10 +9,10 @@ from bondwork._runners import dask_runner
 from bondwork._runners.opening import open_runner
 from bondwork._sandbox import probe_cases, sandbox
 from bondwork._sandbox.execute import run_chunk
-from bondwork._work import chunks
+from bondwork._work import chunks, image
 from bondwork._work.chunks import BILLED_AT_LIMIT, Allowance, Ran, Request
 from bondwork._work.host import Host
-from bondwork._work.spec import MIB, Limits, Output, most_output_bytes
+from bondwork._work.spec import MIB, PAGE, Limits, Output, most_output_bytes
 from tests.support import modules
 from tests.support.cluster import Cluster
 
@@ -23,7 +23,7 @@ STRAIGHT = "(i32.store (i32.const 200) (i32.const 1))" * 50
 
 
 @pytest.fixture
-def jobs(setup_of):
+def jobs(setup_of, blobs):
     """Each is a program and its inputs. Together they have every ending and costly instruction."""
     programs = [work.program for work, _ in modules.UNRULY.values()]
     endings = ("", "unreachable", "(call $exit (i32.const 3))", modules.show(65535, 2))
@@ -34,6 +34,10 @@ def jobs(setup_of):
         module = modules.wat(probe_cases.module_text(version))
         inputs = [bytes([index]) for index in range(len(probe_cases.cases(version)))]
         found.append((module if version == 1 else setup_of(module), inputs))
+    # An image is paid for before it is found to be invalid or too large.
+    sound, outside = image.encode(2, [(16, b"A")]), image.encode(2, [(2 * PAGE - 1, b"ab")])
+    for data in sound, outside, b"no image", image.encode(0, []), image.encode(999, []):
+        found.append((setup_of(modules.ECHO, images=[blobs.put([data])]), [b"a", b"b"]))
     texts = [b"", b"one two\n" * 900, b"x" * 150_000]
     return [
         *found,

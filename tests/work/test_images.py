@@ -15,6 +15,7 @@ from bondwork._sandbox.wasi import calls
 from bondwork._sandbox.wasm.images import spans_of
 from bondwork._work import image
 from bondwork._work.blobs import Blob
+from bondwork._work.chunks import Request
 from bondwork._work.host import Host
 from bondwork._work.spec import PAGE, Limits, MissingBlob, Setup, Work
 from tests.support.modules import wat
@@ -42,7 +43,7 @@ def work_of(setup_of, blobs):
 
 def test_images_apply_in_order_and_no_item_sees_another(work_of, blobs):
     work = work_of(SOUND, image.encode(4, [(19, b"xy")]))
-    outputs = execute.run_items(work.program, work.limits, [b"", b""], Host(blobs))
+    outputs = execute.run_chunk(work.program, Request(work.limits, [b"", b""]), Host(blobs)).outputs
     assert outputs == 2 * [b"bondwork output 1\nok\nBbCxyfgh\4"]
     assert execute.execute(work_of(), blobs).data == b"bbcdefgh\2"
 

@@ -61,11 +61,14 @@ _EVENT = struct.Struct("<QHB5xQH6x")  # user data, error, kind, bytes ready, fla
 
 
 class Stop(Exception):
-    """This exception ends the run with a result."""
+    """This exception ends the run with a result.
 
-    def __init__(self, status: str, detail: str = "") -> None:
+    If the program cannot start, `fuel` is the least limit under which it gets as far as this.
+    """
+
+    def __init__(self, status: str, detail: str = "", fuel: int = 0) -> None:
         super().__init__(status)
-        self.status, self.detail = status, detail
+        self.status, self.detail, self.fuel = status, detail, fuel
 
 
 class Guest(Protocol):

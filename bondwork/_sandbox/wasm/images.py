@@ -68,10 +68,11 @@ class Starts:
         The checks come in one order whether or not the start was kept, since each is a result.
         """
         key = setup.module, *setup.images
-        fuel = image.BYTE_FUEL * sum(blob.size for blob in setup.images)
+        fuel = reading = image.BYTE_FUEL * sum(blob.size for blob in setup.images)
         _require_fuel(fuel, limits)
         if start := self._kept.get(key):
-            _require_room(start.fuel, start.pages, limits, most_pages)
+            _require_room(start.pages, most_pages, reading)
+            _require_fuel(start.fuel, limits)
             self._kept.move_to_end(key)
             return start
         try:
@@ -79,10 +80,11 @@ class Starts:
             if any(a > b for a, b in pairwise([least_pages, *(each.pages for each in images)])):
                 raise InvalidImage("it would make the memory smaller")
             fuel, pages = fuel + sum(each.fuel for each in images), images[-1].pages
-            _require_room(fuel, pages, limits, most_pages)
+            _require_room(pages, most_pages, reading)
+            _require_fuel(fuel, limits)
             spans = spans_of(_pages_changed(images))
         except InvalidImage as error:
-            raise Stop(spec.INVALID_MODULE, f"an image is invalid: {error}") from None
+            raise Stop(spec.INVALID_MODULE, f"an image is invalid: {error}", fuel) from None
         with usual() as memory:
             start = self._kept[key] = Start(pages, fuel, spans, _applied(images, spans, memory))
         self._trim()
@@ -110,10 +112,9 @@ def _require_fuel(fuel: int, limits: Limits) -> None:
         raise Stop(spec.OUT_OF_FUEL, f"it needs more than {limits.fuel:,} fuel to start")
 
 
-def _require_room(fuel: int, pages: int, limits: Limits, most_pages: int) -> None:
+def _require_room(pages: int, most_pages: int, fuel: int) -> None:
     if pages > most_pages:
-        raise Stop(spec.OUT_OF_MEMORY, f"it needs {pages * PAGE:,} bytes to start")
-    _require_fuel(fuel, limits)
+        raise Stop(spec.OUT_OF_MEMORY, f"it needs {pages * PAGE:,} bytes to start", fuel)
 
 
 def _pages_changed(images: Iterable[Image]) -> set[int]:
