@@ -17,8 +17,7 @@ from bondwork._daemon.routes import Daemon, application
 DAEMON_SETTINGS = (
     *("host", "port", "base-price", "fuel-price", "item-price", "data-price"),
     *("max-fuel", "max-memory", "max-input", "max-output", "max-module", "max-shared"),
-    "fuel-rate",
-    *("max-items", "max-bundle", "sender-storage", "max-storage", "allow-function"),
+    *("fuel-rate", "max-items", "max-bundle", "sender-storage", "max-storage", "allow-function"),
     *("max-compile-time", "max-compile-memory", "compile-cache", "workers", "dask", "log-format"),
     *(*NODE, "confirmations", *SENDING),
 )

@@ -4,6 +4,9 @@ It writes the settings of a funded client to ./bondwork.toml, so that in another
 folder `bondwork submit`, `bondwork status` and `bondwork.Executor()` need no flags. A bondwork.toml
 of your own is left as it is. All listens on free loopback ports, and the money is not real.
 Ctrl-C stops everything and deletes the chain, the keys and the settings.
+
+The servers and the auditor read their other settings as their own commands do: from BONDWORK_NAME,
+or from bondwork.toml, at its top or in the tables [server] and [auditor].
 """
 
 import argparse
@@ -26,6 +29,7 @@ from bondwork._base.values import number, whole
 from bondwork._cli.deploy import add_escrow_version
 from bondwork._cli.options import add_flag
 from bondwork._config.setting import FILE
+from bondwork._config.settings import SETTINGS
 from bondwork._files.text import read_text
 from bondwork._local.config_file import joined, users_part
 from bondwork._local.node import KINDS
@@ -33,6 +37,7 @@ from bondwork._local.ready import CLIENT_BALANCE, MAX_SERVERS, OVERRIDING, Parti
 
 EXAMPLE = "bondwork up\nbondwork up --servers 2 --cheat 0.5"
 _FOLDER = Path(".bondwork-up")
+_FOR_BOTH = ("max-fuel", "max-memory", "workers")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -42,6 +47,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_flag(parser, "--cheat", number(0, 1), cheating, 0.0, "RATE")
     add("--node", choices=KINDS, default=KINDS[0], help="the node to run (default: ganache)")
     add_escrow_version(parser)
+    for name in _FOR_BOTH:
+        add(f"--{name}", metavar=SETTINGS[name].metavar, help=SETTINGS[name].help)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -52,9 +59,9 @@ def run(args: argparse.Namespace) -> None:
     with ExitStack() as stack:
         stack.enter_context(_own_folder())
         print("Starting a local chain and its parties", file=sys.stderr, flush=True)
-        parties = Parties(
-            stack, _FOLDER.absolute(), args.servers, args.cheat, args.node, args.escrow_version
-        )
+        given = {name: getattr(args, name.replace("-", "_")) for name in _FOR_BOTH}
+        market = args.servers, args.cheat, args.node, args.escrow_version
+        parties = Parties(stack, _FOLDER.absolute(), *market, given)
         config = (_FOLDER / FILE).absolute()
         config.write_text(parties.settings(config.parent), "utf-8")
         shared = stack.enter_context(_in_the_usual_file(parties.settings(Path.cwd())))

@@ -17,6 +17,7 @@ from bondwork._protocol.events import Outcome
 from bondwork._protocol.offers import Offer, Storage, Tariff
 
 _STUCK_SECONDS, _STUCK_POLLS = 60, 20
+_STORED_STEP = 64 << 20
 Gauge = tuple[str, str, float | None]
 
 
@@ -79,7 +80,7 @@ class Status(Collector):
             queue.add_metric(["computing"], len(holder.computing))
             queue.add_metric(["computed"], len(holder.tasks.at(*WITH_OUTPUT)))
             deadline = min(self._deadlines(), default=None)
-            stored = holder.storage.used() if party.is_current else None
+            stored = _rounded_up(holder.storage.used()) if party.is_current else None
         for name, meaning, value in [
             ("healthy", "1 if /healthz answers 200", self.problem is None),
             ("wallet_wei", "Coins for gas", self.gas_money.coins),
@@ -101,3 +102,8 @@ class Status(Collector):
         for outcome in get_args(Outcome):
             ended.add_metric([outcome], holder.outcomes[outcome])
         yield ended
+
+
+def _rounded_up(stored: int) -> int:
+    """The exact figure would tell a client how large the outputs are that it has not paid for."""
+    return stored + -stored % _STORED_STEP

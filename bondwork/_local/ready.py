@@ -2,7 +2,7 @@
 
 import atexit
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -16,6 +16,7 @@ from bondwork._chain.pace import LOCAL_PACE
 from bondwork._chain.wallet import Wallet
 from bondwork._client.api.executor import Executor
 from bondwork._config.keys import save_keystore
+from bondwork._config.setting import FILE
 from bondwork._config.settings import Settings
 from bondwork._dashboard.feed import Feed
 from bondwork._dashboard.routes import application
@@ -29,7 +30,8 @@ from bondwork._protocol.abi import NEWEST_ESCROW
 from bondwork._server.server import open_server
 
 MAX_SERVERS = 16
-CLIENT_BALANCE, SERVER_FUND = 10_000 * ETHER, 100 * ETHER
+CLIENT_BALANCE, SERVER_FUND = 100_000 * ETHER, 10_000 * ETHER
+"""At the usual prices, a bundle whose items may each take ten minutes reserves about 110 ether."""
 OVERRIDING = tuple(
     f"BONDWORK_{name}"
     for name in (
@@ -52,17 +54,19 @@ class Parties:
         cheat: float,
         node: str,
         escrow_version: int,
+        given: Mapping[str, object] | None = None,
     ) -> None:
-        self._folder = folder
+        self._folder, settings_of = folder, partial(_operators_settings, given or {})
+        auditing = settings_of("auditor", allow_server=[])
         url = stack.enter_context(local_node(node))
         self.market = market = stack.enter_context(
             Market(url, state_dir=folder / "state", escrow_version=escrow_version)
         )
         self.client = self._wallet("client", CLIENT_BALANCE).address
         self.auditor = market.host(
-            open_auditor(Settings.only(), self._wallet("auditor", 0), market.escrow)
+            open_auditor(auditing, self._wallet("auditor", 0), market.escrow)
         ).contact
-        usual = Settings.only(allow_auditor=f"{self.auditor.address}@{self.auditor.url}")
+        usual = settings_of("server", allow_auditor=f"{self.auditor.address}@{self.auditor.url}")
         self.servers = []
         for number in range(1, servers + 1):
             wrap = partial(CheatingRunner, rate=cheat, seed=0) if cheat and number == 1 else None
@@ -99,6 +103,15 @@ class Parties:
         wallet = self.market.wallet(balance)
         save_keystore(self._folder / f"{name}.json", wallet.account)
         return wallet
+
+
+def _operators_settings(given: Mapping[str, object], role: str, **own: object) -> Settings:
+    """Read a daemon's settings from the usual places, but for the market's `own`."""
+    named = os.environ.get("BONDWORK_CONFIG")
+    config = None
+    if named and not Path(named).exists():  # As when it names the file that `up` is to write.
+        config = FILE if FILE.exists() else Path(os.devnull)
+    return Settings({**given, **own}, role, config)
 
 
 class LocalMarket:
@@ -155,6 +168,8 @@ def local(
     The first server makes up a share `cheat` of its outputs. `node` is `ganache` or `anvil`. Until
     the market closes, `BONDWORK_CONFIG` names its settings, so `bondwork.Executor()` and commands
     that this process starts use it. Variables that name another chain or key are set aside.
+
+    The servers and the auditor read their prices and limits from the environment and the TOML file.
     """
     if type(servers) is not int or not 1 <= servers <= MAX_SERVERS:
         raise BondworkError(f"servers must be a whole number from 1 to {MAX_SERVERS}")

@@ -17,6 +17,8 @@ MOST_FOR_ALL = 2 * WINDOW // 5
 """Outputs may be asked for at a quarter of the window, and are due at three quarters."""
 
 _SECONDS_A_FILE = 0.1
+_SHORT_SECONDS = 60
+"""A shorter run may have been mostly the start of a worker."""
 _HASH_BYTES, _PROOF_BYTES = 32, 1024
 
 
@@ -47,6 +49,11 @@ def auditable(chunks: Sequence[Chunk], sample: int, audit_window: int) -> list[C
     while sum(chunk.seconds for chunk in slowest[:sample]) > audit_window / 2:
         del slowest[0]
     return sorted(slowest, key=lambda chunk: chunk.items.start)
+
+
+def outlasts_audit(seconds: float, audit_window: int) -> bool:
+    """Whether a plain task ran for so long that its client could count on a void audit."""
+    return seconds > max(audit_window * 3 / 4, _SHORT_SECONDS)
 
 
 def most_seconds(audit_window: int) -> float:

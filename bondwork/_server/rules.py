@@ -122,15 +122,15 @@ def terms_refusal(
 def metering_refusal(held: OpenTask, now: float, rules: Rules, auditors: Auditors) -> str | None:
     """Say why a metered bundle's windows would not let it start."""
     work, terms = held.outline, held.entry.batch.terms
-    needed = work.limits.fuel / rules.fuel_rate
-    if now + needed > rules.hurry_at(held.entry):
+    needed, left = work.limits.fuel / rules.fuel_rate, rules.hurry_at(held.entry) - now
+    if needed > left:
         return (
             f"an item at its fuel limit could outlast the release deadline: it needs a release"
             f" window of {needed + rules.min_window / 2 + 1:,.0f} s or more, or a lower limit"
         )
     offer = (listed := auditors.find(held.entry.parties.auditor)) and listed.offer.value
     if offer and (theirs := offer.tariff.metering):
-        reason = theirs.window_refusal(work, terms.release_by - now, terms.audit_window)
+        reason = theirs.window_refusal(work, left, terms.audit_window)
         return reason and f"the auditor would refuse it: {reason}"
     return None
 

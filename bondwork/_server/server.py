@@ -33,7 +33,7 @@ from bondwork._protocol.events import AuditOpened, Event, Log, Outcome, Released
 from bondwork._protocol.ledger import Ending, Entry, selection
 from bondwork._protocol.messages import Billed, OneTask, Refusal, Taken, Tasks
 from bondwork._protocol.offers import SERVER_TARIFF, Offer, Tariff
-from bondwork._server import backlog, releasing
+from bondwork._server import audit_load, backlog, releasing
 from bondwork._server.admission import CANCELLED_BY_CLIENT, ServerAdmission, charge_of
 from bondwork._server.allowances import slots
 from bondwork._server.allowed_auditors import Auditors
@@ -43,6 +43,7 @@ from bondwork._server.handover import Handover
 from bondwork._server.rules import Rules, auditor_room, auditor_wait, rules_of, with_bundles_allowed
 from bondwork._server.stakes import Shares
 
+_NO_AUDIT = Refusal("it ran for longer than its audit could: it needs a longer audit window")
 _ANOTHER_OUTPUT = Refusal("it lost the output, and running the task again gave another")
 
 
@@ -200,6 +201,10 @@ class Server:
                 self._computed(task, output)
             else:
                 self._bundles.saved(task)
+        for task, one in ((self._tasks.all[one.task], one) for one in finished):
+            window = task.entry.batch.terms.audit_window
+            if not task.is_bundle and audit_load.outlasts_audit(one.seconds, window):
+                self._admission.refuse({task: _NO_AUDIT})
 
     def _computed(self, task: OpenTask, output: bytes) -> None:
         self.holder.computed(task, output)

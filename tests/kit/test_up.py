@@ -16,6 +16,7 @@ import requests
 import bondwork
 from bondwork._local.config_file import joined, users_part
 from bondwork._local.install import executable
+from bondwork._work.reference import FUEL_PER_SECOND
 from tests.support.commands import BIN, await_text, background
 from tests.support.commands import bondwork as run
 from tests.support.processes import is_gone, until
@@ -121,6 +122,20 @@ def test_up_deletes_no_folder_that_it_did_not_make(folder):
 )
 def test_only_lines_that_up_wrote_and_nobody_changed_count_as_its_own(text, theirs):
     assert users_part(text) == theirs
+
+
+def test_local_gives_its_daemons_the_operators_settings(folder, monkeypatch):
+    own = "[server]\nbase-price = 7\nallow-auditor = 'http://127.0.0.1:1'\n"
+    (folder / "bondwork.toml").write_text(own)
+    monkeypatch.setenv("BONDWORK_MAX_FUEL", "1h")
+    monkeypatch.setenv("BONDWORK_CONFIG", str(folder / ".bondwork-up/bondwork.toml"))
+    for version, most in (2, 3600 * FUEL_PER_SECOND), (1, 10**13):
+        with bondwork.local(node="anvil", escrow_version=version) as market:
+            urls = market.servers[0], market.auditor
+            server, auditor = (requests.get(f"{url}/v1/offer").json() for url in urls)
+        assert server["tariff"]["limits"]["fuel"] == auditor["tariff"]["limits"]["fuel"] == most
+        assert server["tariff"]["base_price"] == 7 != auditor["tariff"]["base_price"]
+        assert server["staking"]["auditors"] == [auditor["address"]]
 
 
 def test_local_serves_a_bare_executor_and_puts_the_environment_back(folder, monkeypatch):

@@ -11,6 +11,7 @@ from bondwork._local.cheat import CheatingRunner
 from bondwork._protocol.meter import Prices
 from bondwork._protocol.metering.ceilings import amounts
 from bondwork._protocol.outline import Outline
+from bondwork._server import audit_load
 from bondwork._work.spec import HostFailure, Output, most_output_bytes
 from tests.support import modules
 from tests.support.cluster import dask_cluster  # noqa: F401
@@ -219,6 +220,17 @@ def test_an_unmetered_bundle_cannot_be_cancelled_once_it_has_begun(stage):
     assert stage.peer("server").cancel([sent.id]) == set()
     watched.let_go()
     assert stage.released(sent).release.lots[0].deposit == FEE
+
+
+def test_a_plain_task_that_would_outlast_its_audit_is_not_given_away(stage, monkeypatch):
+    monkeypatch.setattr(audit_load, "_SHORT_SECONDS", 0)
+    stage.start("server", watched := holding(5), min_window=1)
+    (sent,) = stage.send(primes(5), audit_window=1)
+    until(lambda: watched.is_holding)
+    time.sleep(1)
+    watched.let_go()
+    assert stage.outcome(sent) == "refunded" and not stage.peer("server").download([sent.id])
+    assert "longer audit window" in stage.state_at("server", sent).reason
 
 
 def test_unmetered_bundles_are_taken_only_where_they_are_allowed(stage):

@@ -48,17 +48,19 @@ class Chunks:
         fuels: Sequence[int] = (),
         seconds: float = 0.0,
     ) -> None:
-        fuels_left = iter(fuels)
+        """The last row gets the seconds, since a slow item ends its chunk."""
+        fuels_left, end = iter(fuels), first + len(outputs)
         for part in _in_rows(outputs):
             hashes = bundles.output_hashes(part)
             runs = zip(part, fuels_left, strict=False)
             used = b"".join([_USED.pack(fuel, len(output)) for output, fuel in runs])
-            row = (task, first, len(part), seconds, _checksum(task, first, hashes + used), hashes)
+            spent = seconds if first + len(part) == end else 0.0
+            row = (task, first, len(part), spent, _checksum(task, first, hashes + used), hashes)
             self._database.execute(
                 "REPLACE INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
                 (*row, bundles.pack(part), used),
             )
-            first, seconds = first + len(part), 0.0
+            first += len(part)
 
     def clear(self, task: bytes, start: int = 0) -> None:
         self._database.execute("DELETE FROM chunks WHERE task = ? AND first >= ?", (task, start))
