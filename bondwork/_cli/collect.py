@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Callable, Iterator
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -70,7 +71,13 @@ def collect(session: Session, jobs: list[str], folder: Path, as_json: bool) -> i
         watch(session, jobs, writer.write_ready)
     tries = list(session.jobs.every_try(jobs))
     tasks = [task for task in tries if task.state != State.REPLACED]
-    reports = [report for task in tasks for report in writer.reports(task)]
+    order = {job: number for number, job in enumerate(jobs)}
+    placed = (
+        ((order[task.job], place), report)
+        for task in tasks
+        for place, report in zip(task.places, writer.reports(task), strict=True)
+    )
+    reports = [report for _, report in sorted(placed, key=itemgetter(0))]
     totals = session.jobs.summary(jobs)
     if as_json:
         replaced = (task.ending for task in tries if task.state == State.REPLACED)
@@ -135,12 +142,13 @@ class _Writer:
     def _write(self, task: Attempt) -> Iterator[_Report]:
         with self._jobs.reading() as store:
             names = store.tasks.names(task)
-            earlier = store.tasks.doubted_before(task) if task.fallback else []
+            earlier = store.tasks.doubted_before(task) if task.tries > 1 else []
             # Only a program of version 2 makes files, and only its folder for them was checked.
             may_have_files = store.works.version(task.work) > 1
         self.unwritten.discard(task.number)
-        tries = map(self._jobs.outcomes, (task, *earlier))
-        for name, outcome, *doubted in zip(names, *tries, strict=True):
+        before = [dict(zip(t.places, self._jobs.outcomes(t), strict=True)) for t in earlier]
+        for name, place, outcome in zip(names, task.places, self._jobs.outcomes(task), strict=True):
+            doubted = [outcomes[place] for outcomes in before]
             # A task's name is a whole path, except in a job that a program started.
             path = self._folder / name
             if isinstance(outcome, TaskFailed):
@@ -204,5 +212,6 @@ def _warn(reports: list[_Report]) -> None:
         more = " and others" * (len(doubtful) > _MOST_WARNINGS)
         warn(
             f"do not trust {counted(len(doubtful), 'doubtful output')} from a server that was"
-            f" caught with a wrong one: {', '.join(doubtful[:_MOST_WARNINGS])}{more}"
+            f" caught with a wrong one, or a bundle with no verdict:"
+            f" {', '.join(doubtful[:_MOST_WARNINGS])}{more}"
         )

@@ -17,7 +17,7 @@ from bondwork._base.text import printable
 from bondwork._cli.program_flags import program_from
 from bondwork._client.planning.plan import Group
 from bondwork._config.settings import Settings
-from bondwork._programs.fuel import pick_samples
+from bondwork._programs.fuel import Use, pick_samples
 from bondwork._programs.jobfile import Line, read_input, read_job
 from bondwork._programs.output_files import files_folder
 from bondwork._programs.prepare import prepare
@@ -67,6 +67,7 @@ class _Kind(NamedTuple):
     code: Code
     limits: Limits
     budget: int | None
+    use: Use | None
 
 
 class _Row(NamedTuple):
@@ -79,8 +80,11 @@ class _Row(NamedTuple):
 class Job:
     """The same work for the same outputs is the same job, with the same `id`."""
 
-    def __init__(self, lines: Sequence[Line], settings: Settings, files: BlobFolder) -> None:
+    def __init__(
+        self, lines: Sequence[Line], settings: Settings, files: BlobFolder, can_meter: bool = False
+    ) -> None:
         self._lines, self._budget = lines, settings.budget
+        self._trials = can_meter and settings.bundle is not None, settings.output_size is None
         self._unsized: dict[Program, list[Path]] = {}
         for line in lines:
             assert line.program is not None
@@ -102,15 +106,19 @@ class Job:
             unsized = self._unsized[program]
             if prepared.is_auto and unsized and sys.stderr.isatty():
                 print(printable(f"Trying {prepared.title} here to measure it"), file=sys.stderr)
-            programs[program] = prepared.code, prepared.limits(partial(_samples, unsized))
+            programs[program] = (
+                prepared.code,
+                prepared.sized(partial(_samples, unsized), *self._trials),
+            )
         digest, rows = sha256(), []
         for line in self._lines:
             assert line.program is not None and line.output is not None
-            code, limits = programs[line.program]
-            limits = replace(limits, fuel=line.fuel) if line.fuel else limits
+            code, (limits, use) = programs[line.program]
+            if line.fuel:
+                limits, use = replace(limits, fuel=line.fuel), None
             data = read_input(line.input)
             digest.update(Work(code, data, limits).digest() + bytes(line.output) + b"\0")
-            kind = _Kind(code, limits, line.budget or self._budget)
+            kind = _Kind(code, limits, line.budget or self._budget, use)
             rows.append(_Row(kind, line.input, line.output, len(data)))
         return rows, digest.hexdigest()[:12]
 
@@ -127,10 +135,11 @@ class Job:
             first = {kind: n for n, kind in enumerate(dict.fromkeys(row.kind for row in rows))}
             rows = sorted(rows, key=lambda row: first[row.kind])
         groups = []
-        for (code, limits, budget), run in groupby(rows, key=lambda row: row.kind):
+        for (code, limits, budget, use), run in groupby(rows, key=lambda row: row.kind):
             _, inputs, outputs, sizes = zip(*run, strict=True)
             read = partial(_read, inputs, sizes)
-            groups.append(Group(code, limits, sizes, read, budget, [*map(str, outputs)], inputs))
+            names = [*map(str, outputs)]
+            groups.append(Group(code, limits, sizes, read, budget, names, inputs, use))
         return groups
 
     def prepare_outputs(self) -> None:

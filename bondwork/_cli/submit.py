@@ -3,7 +3,8 @@
 PROGRAM is a Python file, a WASI module, or the name of a function that the server offers. Costs
 and budgets follow from the parties' published prices. After an interruption, the same command, or
 --resume, picks the job up without paying twice, and `bondwork cancel` drops it. Stay until it
-ends: a task that you do not reveal in time is audited at your cost.
+ends: a task that you do not reveal in time is audited at your cost. A metered bundle needs no
+reveal, so you may leave it.
 """
 
 import argparse
@@ -31,7 +32,7 @@ from bondwork._client.api.detaching import leave_inputs_with_auditor
 from bondwork._client.api.session import Session
 from bondwork._client.planning.checks import require_parties_gas
 from bondwork._client.planning.plan import Wishes, plan_job
-from bondwork._client.store.attempt import State
+from bondwork._client.store.attempt import UNFINISHED, State
 from bondwork._config.client import CLIENT_SETTINGS
 from bondwork._config.connect import connect
 from bondwork._config.programs import PROGRAM_SETTINGS
@@ -66,7 +67,7 @@ def run(args: argparse.Namespace) -> int:
     lines = [] if args.resume is not None else read_lines(args)
     with closing(Session(*connect(settings), settings.max_spend)) as session:
         if lines:
-            job = Job(lines, settings, session.jobs.files)
+            job = Job(lines, settings, session.jobs.files, session.escrow.can_meter)
             jobs = _start(session, settings, job, args.buy_all)
         else:
             jobs = _adopt(session, settings, args.resume)
@@ -148,11 +149,17 @@ def _detach(session: Session, jobs: list[str], as_json: bool) -> int:
         warn(f"no server took {counted(sum(task.size for task in lost), 'task')}: {lost[0].error}")
         _say(f"Run {_resuming(jobs)} to finish the rest, and to get your money back.")
         return 1
-    _say(
-        f"The server has the inputs. Run {_resuming(jobs)} before the reveal window"
-        " closes, or every task is audited at your cost."
-    )
+    when = "before the reveal window closes, or every task is audited at your cost"
+    if kept := _kept_for(session, jobs):
+        when = f"within {kept / 3600:,.0f} hours, while the auditor surely keeps the outputs"
+    _say(f"The server has the inputs. Run {_resuming(jobs)} {when}.")
     return 0
+
+
+def _kept_for(session: Session, jobs: list[str]) -> int:
+    """Say for how many seconds the open tasks can wait, or give 0 unless all are metered."""
+    tasks = (task for task in session.jobs.every_try(jobs) if task.state in UNFINISHED)
+    return min((task.timing.keeps_outputs if task.meter else 0 for task in tasks), default=0)
 
 
 def _resuming(jobs: list[str]) -> str:

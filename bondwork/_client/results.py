@@ -39,6 +39,8 @@ class Receipt:
     """This is the server's address."""
     item: int | None = None
     """An item has this place in its bundle."""
+    fuel: int | None = None
+    """An item of a metered bundle used this fuel. It is None where there is no bill to say so."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +54,7 @@ class Result:
     files: Mapping[str, bytes] = field(default_factory=dict, hash=False)
     """The program created or changed these files, given by path."""
     doubtful: bool = False
-    """Nobody checked this output, and its server was caught with a wrong one."""
+    """Nobody checked this output, and its server was caught or its bundle's audit lapsed."""
     _index: int = field(default=0, repr=False, compare=False)
     _ok_exit: tuple[int, ...] = field(default=(), repr=False, compare=False)
     _sections: bytes = field(default=b"", repr=False)
@@ -111,7 +113,7 @@ class Doubt:
 
 
 class DoubtfulResults(BondworkError):
-    """Results were handed out, unchecked, by a server that has been caught with a wrong one.
+    """Results were handed out unchecked, from a server that was caught or an audit that lapsed.
 
     `doubts` leaves out those that another server has since confirmed.
     """

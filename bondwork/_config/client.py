@@ -7,7 +7,7 @@ from bondwork._config.setting import Section, Setting, optional, repeated, setti
 OnSlash: TypeAlias = Literal["audit", "stop", "ignore"]
 BUNDLE_TOLERANCE = 0.05
 _WINDOW = whole(1, MAX_WINDOW)
-_WINDOW_SECONDS = 3600
+WINDOW_SECONDS = 3600
 
 
 def _on_slash(text: str) -> OnSlash:
@@ -39,9 +39,13 @@ class ClientSettings(Section):
     budget = optional(amount, "AMOUNT", "each task's budget (default: the least that will do)")
     total_budget = optional(amount, "AMOUNT", "one budget for the job, split to make audits rarest")
     max_spend = optional(amount, "AMOUNT", "never spend more than this, redone tasks included")
-    release_window = setting(_WINDOW, "SECONDS", "for the server to release", _WINDOW_SECONDS)
-    reveal_window = setting(_WINDOW, "SECONDS", "for you to reveal after that", _WINDOW_SECONDS)
-    audit_window = setting(_WINDOW, "SECONDS", "for the auditor's verdict", _WINDOW_SECONDS)
+    release_window = setting(
+        _WINDOW, "SECONDS", "for the server to release; long tasks get more", WINDOW_SECONDS
+    )
+    reveal_window = setting(_WINDOW, "SECONDS", "for you to reveal after that", WINDOW_SECONDS)
+    audit_window = setting(
+        _WINDOW, "SECONDS", "for the auditor's verdict; long tasks get more", WINDOW_SECONDS
+    )
 
 
 CLIENT_SETTINGS = tuple(s.name for s in vars(ClientSettings).values() if isinstance(s, Setting))

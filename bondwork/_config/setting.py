@@ -66,6 +66,10 @@ class Setting(Generic[Value]):
         sources = section.sources
         return self.name in sources.given or bool(sources.environ.get(self.variable, "").strip())
 
+    def is_set(self, section: Section) -> bool:
+        """Say whether its value comes from anywhere but the default."""
+        return self.is_explicit(section) or self.name in section.sources.filed
+
     def missing(self) -> BondworkError:
         return BondworkError(
             f"give --{self.name}, or set {self.variable}, or {self.name} in {FILE}"

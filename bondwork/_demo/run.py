@@ -115,7 +115,7 @@ def _rows(
     """Make a row for each of a client's tasks, and note in `faked` how much was made up."""
     own = scenario.own_tasks(client)
     for task in chain.from_iterable(session.in_order(_JOB)):
-        parts = own[task.position : task.position + task.size]
+        parts = [own[place] for place in task.places]
         cheated = [part.work.digest() in skipped for part in parts]
         overbilled = scenario.overbilled(compress(parts, cheated))
         faked[task.id] = Faked(task.size, task.audit_size, sum(cheated), overbilled)

@@ -2,12 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from bondwork._work.spec import MAX_FUEL
 
 MARGIN = 3
 SAMPLES = 4
 _SHORT = 64
+
+
+class Use(NamedTuple):
+    """An input uses this fuel and gives this many bytes, on average over the trials."""
+
+    is_output_auto: bool
+    """The user gave no limit on the output either."""
+    fuel: int = 0
+    size: int = 0
 
 
 def pick_samples(sizes: Sequence[int]) -> list[int]:

@@ -21,6 +21,7 @@ from bondwork._python.runtimes.catalogue import PYTHON_312, SCIENTIFIC, Runtime
 from bondwork._sandbox import execute
 from bondwork._work import spec
 from bondwork._work.blobs import BlobFolder
+from bondwork._work.reference import FUEL_PER_SECOND, show_fuel
 from bondwork._work.spec import Code, Limits, Run, Setup, Work
 
 _MISSING = re.compile(r"ModuleNotFoundError: No module named '([\w.]+)'")
@@ -28,7 +29,6 @@ _NO_ZONES = "ZoneInfoNotFoundError"
 _UNFIT = "TypeError: the function's value cannot come back"
 # A trial that ends like this says nothing of the fuel, and paying for the same would be a waste.
 _HOPELESS = {
-    spec.OUT_OF_FUEL: ". If that is right, give the fuel as a number",
     spec.OUT_OF_MEMORY: ". Raise the limit `memory`",
     spec.OUTPUT_TOO_LARGE: ". Raise the limit `output-size`",
     spec.INVALID_MODULE: "",
@@ -47,7 +47,7 @@ class Prepared:
     _blobs: BlobFolder
     _runtime: Runtime | None = None
     _is_function: bool = False
-    _used: dict[bytes, int] = field(default_factory=dict, init=False)
+    _used: dict[tuple[bytes, int], tuple[int, int]] = field(default_factory=dict, init=False)
     _arrivals: fuel.Arrivals = field(default_factory=fuel.Arrivals, init=False)
     _dearest: int = field(default=0, init=False)
     _without_images: "Prepared | None" = field(default=None, init=False)
@@ -89,29 +89,57 @@ class Prepared:
 
     def limits(self, sample: Callable[[], Sequence[bytes]]) -> Limits:
         """Return a job's limits. With `auto` fuel, the inputs from `sample` are tried here."""
+        return self.sized(sample)[0]
+
+    def sized(
+        self,
+        sample: Callable[[], Sequence[bytes]],
+        is_brief: bool = False,
+        is_output_auto: bool = False,
+    ) -> tuple[Limits, fuel.Use | None]:
+        """Return a job's limits, and what its trials used. Brief trials suit a metered job."""
         if not self.is_auto:
-            return self._limits
-        return self._allowing(max(map(self._measure, sample()), default=0))
+            return self._limits, None
+        most = min(self._limits.fuel, FUEL_PER_SECOND) if is_brief else self._limits.fuel
+        fuels, sizes = [], []
+        for data in sample():
+            used, size = self._measure(data, most)
+            fuels.append(used)
+            sizes.append(size)
+            if (sum(fuels) if is_brief else used) >= most:
+                break
+        means = (sum(own) // max(len(own), 1) for own in (fuels, sizes))
+        return self._allowing(max(fuels, default=0)), fuel.Use(is_output_auto, *means)
 
     def limits_for_next(self, data: bytes) -> Limits:
         """Return the limits for one of many tasks that come one at a time. Few are tried."""
         if not self.is_auto:
             return self._limits
         with self._lock():
-            if tried := self._arrivals.is_worth_trying(len(data)):
-                self._dearest = max(self._dearest, self._measure(data))
+            most = self._limits.fuel
+            if tried := self._dearest < most and self._arrivals.is_worth_trying(len(data)):
+                self._dearest = max(self._dearest, self._measure(data, most)[0])
             self._arrivals.note(len(data), tried)
             return self._allowing(self._dearest)
 
-    def trial(self, data: bytes) -> Run:
+    def trial(self, data: bytes, most: int | None = None) -> Run:
         """Run one task in this process, as a server would."""
-        return execute.run(Work(self.code, data, self._limits), install.compiling, self._blobs)
+        limits = replace(self._limits, fuel=most or self._limits.fuel)
+        return execute.run(Work(self.code, data, limits), install.compiling, self._blobs)
 
-    def _measure(self, data: bytes) -> int:
-        if (key := sha256(data).digest()) not in self._used:
-            run = self.trial(data)
+    def _measure(self, data: bytes, most: int) -> tuple[int, int]:
+        """Return the fuel and the bytes of output. One that runs out counts as `most` at least."""
+        if (key := (sha256(data).digest(), most)) not in self._used:
+            run = self.trial(data, most)
             self._judge(run)
-            self._used[key] = run.fuel
+            if ran_out := run.output.status == spec.OUT_OF_FUEL:
+                warn(
+                    f"{self.title} was still running after {show_fuel(most, '{:,} fuel')} when it"
+                    " was tried here: going on with a higher limit. A task that never ends is paid"
+                    " for up to the parties' limit, unless `fuel` or `max-spend` bounds it"
+                )
+            used = min(max(run.fuel, most * ran_out), spec.MAX_FUEL)
+            self._used[key] = used, len(run.output.encode())
         return self._used[key]
 
     def _judge(self, run: Run) -> None:

@@ -104,12 +104,17 @@ class Bundle:
     def digest(self) -> bytes:
         """Return the 32 bytes that stand for this bundle on the chain."""
         if meter := self.items.meter:
-            return sha256(_METERED_TAG + self.with_meter(None).digest() + meter.encode()).digest()
+            return metered_digest(self.with_meter(None).digest(), meter.encode())
         return sha256(_BUNDLE_TAG + self.item(b"").digest() + self.items.encode()).digest()
 
 
 AnyWork: TypeAlias = Work | Bundle
 """A task on the chain stands for one of these."""
+
+
+def metered_digest(unmetered: bytes, meter: bytes) -> bytes:
+    """Return a metered bundle's hash, from its hash without the meter and the encoded meter."""
+    return sha256(_METERED_TAG + unmetered + meter).digest()
 
 
 def blobs_of(work: AnyWork) -> tuple[Blob, ...]:

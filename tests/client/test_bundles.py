@@ -1,4 +1,4 @@
-"""Bundles from end to end. The auditor's and the server's own rules are in tests/service."""
+"""Unmetered bundles from end to end. The daemons' own rules are in tests/service."""
 
 import json
 
@@ -12,7 +12,7 @@ from tests.support.cheating_market import is_right, new_stage
 from tests.support.commands import ROOT
 from tests.support.processes import until
 from tests.support.proxy import asking, estimating, sending
-from tests.support.world import HOUR, results
+from tests.support.world import HOUR, new_world, results
 
 slow = pytest.mark.slow
 INPUTS = [f"0 {n}" for n in range(500)]
@@ -22,8 +22,14 @@ ONE_BUNDLE = {"submit": 1, "release": 1, "reveal": 1, "verdict": 1}
 
 @pytest.fixture
 def stage(anvil):
-    with new_stage(anvil) as stage:
+    with new_stage(anvil, escrow_version=1) as stage:
         yield stage
+
+
+@pytest.fixture
+def world(tmp_path):
+    with new_world(tmp_path, escrow_version=1) as world:
+        yield world
 
 
 def test_each_item_gives_a_result_with_its_part_of_the_receipt(stage):

@@ -7,6 +7,7 @@ from bondwork._chain.escrow import Asset
 from bondwork._client.api.jobs import Jobs
 from bondwork._client.engine import settling
 from bondwork._client.engine.batching import Batches
+from bondwork._client.planning.bidding import bid
 from bondwork._client.planning.plan import Wishes, plan_job
 from bondwork._client.store.attempt import State
 from bondwork._client.store.transitions import IllegalChange
@@ -16,7 +17,8 @@ from bondwork._protocol.ledger import Ending, Entry
 from bondwork._work.spec import OK, Output
 from tests.support.client_parts import CLIENT, A, B, C, deal, group, quote
 
-PRICE = quote().price(plan_job([group(1)], [quote()], Wishes()).parts[0].outline)
+WORK = plan_job([group(1)], [quote()], Wishes()).parts[0].outline
+PRICE = quote().price(WORK)
 WAGE = 15_000
 
 
@@ -31,7 +33,7 @@ class Story:
         """Take the waiting try at `position` to the chain, and to this ending."""
         with self.jobs.reading() as store:
             (task,) = store.tasks.from_position("job", position, 1)
-            draft = Batches(store, bytes(32), CLIENT).create(server, [(task, PRICE)], 0)
+            draft = Batches(store, bytes(32), CLIENT).create([(task, bid(quote(server), WORK))], 0)
         id, digest = structs.task_id(draft.id, 0), Output(OK, output).digest()
         entry = Entry(id, Submitted(draft.parties, draft.id, draft.terms, draft.tasks), 0)
         if outcome != "refunded":
@@ -171,7 +173,7 @@ def test_a_wage_above_its_own_budget_counts_against_the_cap_from_the_release_on(
     with story.jobs.reading() as store:
         (task,) = store.tasks.from_position("job", 0, 1)
         batches = Batches(store, bytes(32), CLIENT)
-        draft = batches.create(A, [(task, PRICE)], 0)
+        draft = batches.create([(task, bid(quote(A), WORK))], 0)
     result = structs.Result(b"", PRICE.budget + 500, 0)
     claim = structs.Claim(structs.task_id(draft.id, 0), PRICE.cost, PRICE.audit_cost, result)
     with story.jobs.writing() as store:
@@ -192,7 +194,7 @@ def test_a_job_is_added_without_waiting_for_the_disk_but_its_secrets_are_not(sto
     assert not is_synced()
     with story.jobs.reading() as store:
         (task,) = store.tasks.from_position("job", 0, 1)
-        assert Batches(store, bytes(32), CLIENT).create(A, [(task, PRICE)], 0)
+        assert Batches(store, bytes(32), CLIENT).create([(task, bid(quote(A), WORK))], 0)
     assert is_synced()
 
     story.add(1, deal(A), job="other")

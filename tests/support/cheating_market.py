@@ -50,8 +50,8 @@ class Gate:
 
 
 @contextmanager
-def new_stage(url):
-    with Market(url) as market, ExitStack() as stack:
+def new_stage(url, **options):
+    with Market(url, **options) as market, ExitStack() as stack:
         yield CheatingMarket(market, stack)
 
 

@@ -31,8 +31,12 @@ def check(store):
             is_exact = store.is_alive(name)
             assert cap.committed == counted if is_exact else cap.committed >= counted, cap
 
-    places = Counter((t.job, t.position) for t in tasks if t.state != State.REPLACED)
-    assert set(places.values()) <= {1}, "an input has two live attempts"
+    live = [task for task in tasks if task.state != State.REPLACED]
+    places = {(task.job, place) for task in live for place in task.places}
+    assert len(places) == sum(task.size for task in live), "an input has two live attempts"
+    for task in tasks:
+        # The sweep may have taken a collected attempt, but its earlier tries go with it.
+        assert (task.job, task.position) in places, "an input has no live attempt"
     for id, cached in store.tasks._open.items():
         assert cached.state == store.tasks.find(id).state, "the cache is stale"
     for broken, condition in {
@@ -47,7 +51,12 @@ def check(store):
 def _check_attempt(task, fallback):
     state = task.state
     assert (task.finished is not None) == (state in FINISHED), task
+    assert task.places[0] == task.position and len(task.places) == task.size > 0, task
+    assert bool(task.meter) == bool(task.timing_text) and (not task.meter or task.items), task
+    if task.meter and (task.output or task.packed or task.billed):
+        assert task.ending.outcome == "matched", "a metered bundle has outputs before its match"
     if state == State.WAITING:
+        assert not task.meter, task
         assert not (task.batch or task.id or task.secret or task.output or task.receipt), task
     elif state in (State.DRAFTED, *ON_CHAIN):
         assert task.batch and task.id and task.secret and not task.receipt, task
@@ -56,6 +65,7 @@ def _check_attempt(task, fallback):
         assert task.receipt and task.owed_until is not None, task
     elif state in (State.HELD, State.DONE):
         assert task.receipt and task.output and bool(task.packed) == bool(task.items), task
+        assert bool(task.billed) == bool(task.meter) and task.size <= task.pool_size, task
     elif state in (State.FAILED, State.CANCELLED):
         assert task.error and not task.output, task
     if fallback and state != State.REPLACED:

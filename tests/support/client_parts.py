@@ -46,6 +46,7 @@ def group(inputs, fuel=LIMITS.fuel, budget=None):
 def task(**fields):
     usual = dict.fromkeys(Attempt._fields) | {
         **{"number": 1, "job": "job", "position": 0, "items": 0, "sample": 0, "tries": 1},
+        **{"passed_on": 0},
         **{"avoided": "", "state": State.DELIVERED, "server": A, "doubtful": False},
         **{"id": bytes(32), "secret": bytes(32), "deal": deal()},
     }

@@ -21,6 +21,8 @@ def leave_inputs_with_auditor(session: Session, jobs: Sequence[str]) -> None:
     """Otherwise a cheat could release, keep the inputs from the auditor, and be paid unchecked."""
     with session.jobs.reading() as store:
         tasks = [task for job in jobs for task in store.tasks.of_job(job, *ON_CHAIN)]
+    # A metered bundle is always audited, and its server loses its deposit without the inputs.
+    tasks = [task for task in tasks if not task.meter]
     for contact, own in by_contact("auditor", tasks).items():
         for reason, count in _leave(session, session.peers.get("auditor", contact), own).items():
             warn(

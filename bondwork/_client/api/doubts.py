@@ -35,8 +35,10 @@ class Doubts:
         if not (doubts := [doubt for task in tasks for doubt in self._doubts(task)]):
             return None
         redone = sum(doubt.redone is not None for doubt in doubts)
+        has_lapsed = all(doubt.result.receipt.outcome == "lapsed" for doubt in doubts)
+        cause = "no verdict came" if has_lapsed else "a server was caught with a wrong result"
         return DoubtfulResults(
-            f"a server was caught with a wrong result, so {counted(len(doubts), 'result')} that"
+            f"{cause}, so {counted(len(doubts), 'result')} that"
             f" you were given cannot be trusted ({redone:,} came out otherwise when redone):"
             " see this error's `doubts`",
             doubts,
@@ -44,16 +46,16 @@ class Doubts:
 
     def _doubts(self, task: Attempt) -> Iterator[Doubt]:
         with self._jobs.reading() as store:
-            (latest,) = store.tasks.from_position(task.job, task.position, limit=1)
-        again: Iterable[object] = [None] * task.size
-        if latest.state == State.DONE and not latest.doubtful:
-            again = self._jobs.outcomes(latest)
-            self.handing_out([latest])
+            parts = store.tasks.latest_for(task)
+        again: dict[int, object] = {}
         reached = self.reached.get(task.job, math.inf)
-        if task.position + task.size - 1 <= reached:
-            self._jobs.collected([latest])
-        pairs = zip(self._jobs.outcomes(task), again, strict=True)
-        for index, (given, redone) in enumerate(pairs, start=task.position):
+        for latest in parts:
+            if latest.state == State.DONE and not latest.doubtful:
+                again.update(zip(latest.places, self._jobs.outcomes(latest), strict=True))
+                self.handing_out([latest])
+        self._jobs.collected([latest for latest in parts if latest.places[-1] <= reached])
+        for index, given in zip(task.places, self._jobs.outcomes(task), strict=True):
+            redone = again.get(index)
             if not isinstance(given, Result) or not given.doubtful or index > reached:
                 continue
             if not isinstance(redone, Result):

@@ -22,6 +22,7 @@ from bondwork._client.api.meeting import Terms
 from bondwork._client.api.session import Session
 from bondwork._client.api.spool import Spool
 from bondwork._client.api.summary import Summary
+from bondwork._client.api.unpacking import InOrder
 from bondwork._client.engine.peers import OFFER_SECONDS
 from bondwork._client.planning.checks import require_parties_gas
 from bondwork._client.planning.plan import Group, Wishes, plan_job
@@ -31,7 +32,7 @@ from bondwork._config.connect import connect
 from bondwork._config.keys import account_from_key
 from bondwork._config.programs import PROGRAM_SETTINGS
 from bondwork._config.settings import SETTINGS, Settings
-from bondwork._programs.fuel import pick_samples
+from bondwork._programs.fuel import Use, pick_samples
 from bondwork._programs.prepare import Prepared, prepare
 from bondwork._programs.program import Program
 
@@ -115,7 +116,9 @@ class Executor:
         prepared = self._prepare(program)
         data = prepared.encode(input)
         limits = prepared.limits_for_next(data)
-        group = Group(prepared.code, limits, [len(data)], [data].__iter__, self._settings.budget)
+        use = Use(self._settings.output_size is None) if prepared.is_auto else None
+        budget = self._settings.budget
+        group = Group(prepared.code, limits, [len(data)], [data].__iter__, budget, use=use)
         is_dearest = prepared.is_auto and limits.fuel > self._shown_fuel
         self._shown_fuel = limits.fuel if is_dearest else self._shown_fuel
         future = self._futures.add(job := secrets.token_hex(6))
@@ -138,8 +141,7 @@ class Executor:
         job = secrets.token_hex(6)
         with self._jobs.saving(), closing(Spool(self._session.wallet.folder)) as spool:
             spool.extend(map(prepared.encode, inputs))
-            limits = prepared.limits(lambda: list(map(spool.get, pick_samples(spool.sizes))))
-            group = Group(prepared.code, limits, spool.sizes, spool.read, self._settings.budget)
+            group = self._group(prepared, spool)
             is_chosen_for_us = prepared.is_auto or self._wishes.tolerance is not None
             self._place(job, group, self._wishes, is_chosen_for_us, prepared.is_auto)
         return self._until_interrupted(job)
@@ -194,6 +196,15 @@ class Executor:
         prepared = prepare(program, self._settings, self._jobs.files)
         return prepared.for_parties(self._current_terms().offers)
 
+    def _group(self, prepared: Prepared, spool: Spool) -> Group:
+        settings = self._settings
+        limits, use = prepared.sized(
+            lambda: list(map(spool.get, pick_samples(spool.sizes))),
+            is_brief=bool(settings.bundle) and self._session.escrow.can_meter,
+            is_output_auto=settings.output_size is None,
+        )
+        return Group(prepared.code, limits, spool.sizes, spool.read, settings.budget, use=use)
+
     def _current_terms(self) -> Terms:
         with self._lock:
             if clock.monotonic() - self._met_at > OFFER_SECONDS:
@@ -224,6 +235,7 @@ class Executor:
 
     def _results(self, job: str) -> Iterator[Result]:
         session, jobs = self._session, self._jobs
+        merge = InOrder()
         for page in session.in_order(job):
             # What the caller never takes stays for `bondwork submit --resume`.
             taken: list[Attempt] = []
@@ -233,10 +245,10 @@ class Executor:
                 for stale in page:
                     with jobs.reading() as store:  # It may have become doubtful meanwhile.
                         task = store.tasks.get(stale.number)
-                    for left, outcome in enumerate(jobs.outcomes(task), start=1 - task.size):
-                        if not left:
-                            taken.append(task)
-                        self._doubts.reached[job] = task.position + task.size + left - 1
+                    for place, outcome, ended in merge.add(task, jobs.outcomes(task)):
+                        if ended:
+                            taken.append(ended)
+                        self._doubts.reached[job] = place
                         if isinstance(outcome, TaskFailed):
                             raise outcome
                         yield outcome

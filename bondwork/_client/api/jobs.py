@@ -24,6 +24,7 @@ from bondwork._client.api.summary import Summary, summarise
 from bondwork._client.api.unpacking import Outcome
 from bondwork._client.engine import settling
 from bondwork._client.planning.plan import Plan
+from bondwork._client.store import packed
 from bondwork._client.store.attempt import Attempt, State
 from bondwork._client.store.cap_table import Cap
 from bondwork._client.store.deal import Deal
@@ -122,6 +123,7 @@ class Jobs:
         This does not wait for the disk. No money moves until the client has saved a batch's
         secrets, and that takes the job to the disk with them.
         """
+        deal = replace(deal, highest_prices=plan.highest_prices)
         if plan.sample:
             deal = replace(deal, sampled_share=plan.sampled_share)
         pages = pairwise(chain(saving.pages(job, plan, self.files), [[]]))
@@ -249,10 +251,11 @@ class Jobs:
         """Give one for each input that a task stands for, as it was when it finished."""
         if task.output is None:
             return unpacking.failures(task)
-        if task.items:
-            return unpacking.of_bundle(task, self.files)
         try:
             with self.reading() as store:
+                if task.items:
+                    metered = packed.outline(store.works, task) if task.meter else None
+                    return unpacking.of_bundle(task, self.files, metered)
                 return unpacking.results(task, iter([store.works.get(task.output)]))
         except DamagedBlob as error:
             return unpacking.failures(task, str(error))

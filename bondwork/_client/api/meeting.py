@@ -70,6 +70,8 @@ class Meeting:
             self._wallet.pace.confirmations,
             settings.on_slash,
             tuple(settings.ok_exit),
+            may_stretch_release=not Settings.release_window.is_set(settings),
+            may_stretch_audit=not Settings.audit_window.is_set(settings),
         )
         quotes, problems = [], []
         for offer in offers:
@@ -119,7 +121,7 @@ class Meeting:
             raise server
         if len({self._wallet.address, server.address, auditor.address}) < 3:
             raise BondworkError("the client, the server and the auditor need three different keys")
-        quote = Quote(server, auditor, self._escrow.asset.format)
+        quote = Quote(server, auditor, self._escrow.asset.format, deal.windows)
         quote.check(deal)
         for offer in (server, auditor):
             if offer.unavailable:

@@ -5,9 +5,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from bondwork._base.text import counted
-from bondwork._client.planning.plan import Group, Plan, Wishes, plan_job
+from bondwork._client.planning.plan import Group, Part, Plan, Wishes, plan_job
 from bondwork._client.planning.quote import Quote, Refusal
 from bondwork._client.store.attempt import FINISHED, State
+from bondwork._protocol.meter import FUEL_UNIT
+from bondwork._work.reference import show_fuel
 
 _LARGE_JOB = 500
 _USUAL_BUNDLE = 10_000
@@ -20,9 +22,16 @@ def price(plan: Plan, show: Callable[[int], str], is_fuel_measured: bool) -> str
         text += f" in {counted(plan.bundles, 'bundle')}"
         if plain := plan.tasks - plan.bundles:
             text += f" and {plain:,} alone"
-    text += f", for about {show(plan.expected)} (at most {show(plan.most)})"
-    if is_fuel_measured and plan.parts:
-        text += f", each limited to {max(part.outline.limits.fuel for part in plan.parts):,} fuel"
+    metered = [part for part in plan.parts if part.is_metered]
+    if any(part.group.use is None for part in metered):
+        text += f", for about {show(plan.expected)} and the price of the fuel that they use"
+    elif metered:
+        text += f", for about {show(plan.expected)} if they use as much fuel as their trials"
+    else:
+        text += f", for about {show(plan.expected)} (at most {show(plan.most)})"
+        if is_fuel_measured and plan.parts:
+            limit = max(own.work.limits.fuel for part in plan.parts for own in part.bids)
+            text += f", each limited to {show_fuel(limit, '{:,} fuel')}"
     if plan.sample:
         text += f"; {show(plan.sample_price)} of that is for {counted(plan.sample, 'challenge')}"
     return text
@@ -38,13 +47,24 @@ def saving(
         other = plan_job([replace(g, budget=None) for g in groups], quotes, Wishes(_USUAL_BUNDLE))
     except Refusal:
         return None
-    if other.expected >= plan.expected:
+    # Without trials, nothing says that metered items would use less than their limits.
+    unknown = sum(_at_limits(part) for part in other.parts if part.group.use is None)
+    if other.expected + unknown >= plan.expected:
         return None
-    saved = show(plan.expected - other.expected)
+    saved = show(plan.expected - other.expected - unknown)
     return (
         f"--bundle {_USUAL_BUNDLE} would save about {saved},"
         f" and the gas of {counted(plan.tasks - other.tasks, 'task')}"
     )
+
+
+def _at_limits(part: Part) -> int:
+    """Give what the fuel of a metered bundle would cost if each item used its whole limit."""
+    if (meter := part.bids[0].work.meter) is None:
+        return 0
+    work = part.outline
+    price = work.items * meter.server.fuel + work.sample * meter.auditor.fuel
+    return price * work.limits.fuel // FUEL_UNIT
 
 
 def finished(counts: Counter[State]) -> int:

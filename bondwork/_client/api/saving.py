@@ -5,10 +5,11 @@ import secrets
 from collections.abc import Iterator
 from itertools import groupby, islice
 
-from bondwork._client.planning.plan import Part, Plan
+from bondwork._client.planning.plan import Plan
+from bondwork._client.store import packed
 from bondwork._client.store.attempt_table import NewAttempt
-from bondwork._protocol import bundles, merkle
-from bondwork._protocol.bundles import AnyWork, Bundle, Items
+from bondwork._protocol import bundles
+from bondwork._protocol.bundles import AnyWork, Bundle
 from bondwork._work.blobs import BlobFolder
 from bondwork._work.spec import MIB, Work
 
@@ -43,23 +44,18 @@ def _tasks(job: str, plan: Plan, files: BlobFolder) -> Iterator[tuple[AnyWork, N
         group = parts[0].group
         inputs, names = group.read(), map(os.fsencode, group.outputs or ())
         for part in parts:
-            items = part.outline.items
+            items, estimate = part.outline.items, part.estimate.text if part.estimate else None
             for _ in range(part.tasks):
                 work: AnyWork
                 if items:
-                    work = _bundle(part, list(islice(inputs, items)), files)
+                    own = packed.items_of([*islice(inputs, items)], part.outline.sample, files)
+                    work = Bundle(group.code, own, group.limits)
                     name, sampled = bundles.pack(islice(names, items)), part.outline.sample
                 else:
                     work = Work(group.code, next(inputs), group.limits)
                     name, sampled = next(names, b""), plain in sample
                     plain += 1
                 amounts = str(part.budget) if part.budget else None, str(part.most)
-                yield work, NewAttempt(job, position, items, sampled, work.digest(), *amounts, name)
+                row = job, position, items, sampled, work.digest()
+                yield work, NewAttempt(*row, *amounts, name, estimate)
                 position += items or 1
-
-
-def _bundle(part: Part, inputs: list[bytes], files: BlobFolder) -> Bundle:
-    root = merkle.Tree(map(merkle.leaf, range(len(inputs)), inputs)).root
-    packed = files.put([bundles.pack(inputs)])
-    items = Items(len(inputs), part.outline.sample, max(map(len, inputs)), root, packed)
-    return Bundle(part.group.code, items, part.group.limits)

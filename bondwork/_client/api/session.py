@@ -106,17 +106,21 @@ class Session:
                 self._turned.wait(_FOLLOWER_SECONDS)
 
     def in_order(self, job: str) -> Iterator[list[Attempt]]:
-        """Yield the job's tasks in pages, in the order of adding, each once it has finished."""
-        total, position = self.jobs.counts([job]).total(), 0
+        """Yield finished tasks in pages, by their first input. Each input is in one of them."""
+        is_given, position = bytearray(self.jobs.counts([job]).total()), 0
 
         def finished(limit: int) -> list[Attempt]:
             with self.jobs.reading() as store:
                 tasks = store.tasks.from_position(job, position, limit)
-            return list(takewhile(lambda task: task.state in FINISHED, tasks))
+            # Parts of a task that is being redone may lie among those that are still wanted.
+            wanted = (task for task in tasks if not is_given[task.position])
+            return list(takewhile(lambda task: task.state in FINISHED, wanted))
 
-        while position < total:
+        while (position := is_given.find(0, position)) >= 0:
             yield (page := self.wait_for(lambda: finished(1) and finished(MAX_TASKS)))
-            position = page[-1].position + page[-1].size
+            for task in page:
+                for place in task.places:
+                    is_given[place] = True
 
     def _drive(self) -> None:
         """Wait until no other session runs the client, and then run it here."""

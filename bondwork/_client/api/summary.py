@@ -11,6 +11,7 @@ from bondwork._client.planning import assurance
 from bondwork._client.results import Receipt
 from bondwork._client.store.attempt import Attempt, State
 from bondwork._protocol.bundles import CONFIDENCE
+from bondwork._work.reference import show_fuel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,17 +30,20 @@ class Summary:
     deposits: int
     """Those verdicts took this from servers for the client."""
     doubtful: int
-    """This many unchecked outputs come from servers that were caught with a wrong one."""
+    """This many unchecked outputs come from a caught server, or from a lapsed bundle."""
     bound: float | None
     """At most this share of the outputs is wrong. It is None if the audits support no bound."""
     confidence: float | None
     """The bound holds with this probability."""
+    fuel: int = 0
+    """Metered bundles used this fuel, in every try. Other tasks have no bill, and add none."""
     _show: Callable[[int], str] = field(default=str, repr=False, compare=False)
 
     def __str__(self) -> str:
         taken = f", which brought in {self._show(self.deposits)}" if self.deposits else ""
+        used = f" and {show_fuel(self.fuel, '{:,} fuel')}" if self.fuel else ""
         return (
-            f"Paid {self._show(self.spent)} for {counted(self.outputs, 'output')}:"
+            f"Paid {self._show(self.spent)} for {counted(self.outputs, 'output')}{used}:"
             f" {self.audited:,} audited, {self.slashed:,} slashed{taken},"
             f" {self.doubtful:,} doubtful. {self._assurance()}"
         )
@@ -69,20 +73,22 @@ def summarise(tries: Iterable[Attempt], show: Callable[[int], str]) -> Summary:
         if (receipt := task.ending) is None:
             continue
         total["spent"] += receipt.wage + receipt.audit_fee
-        total["audited"] += task.audit_size * receipt.audited
+        total["audited"] += max(task.audit_size, len(task.audited_items)) * receipt.audited
+        total["fuel"] += billed.fuel if (billed := task.billed) else 0
         total["slashed"] += receipt.outcome == "slashed"
         total["deposits"] += receipt.slashed
         evidence.add(task, receipt)
         if task.state == State.DONE:
             total["outputs"] += task.size
-            total["doubtful"] += task.size - len(task.audited_items) if task.doubtful else 0
+            if task.doubtful:
+                total["doubtful"] += len(set(task.own_items) - task.audited_items)
     bound = confidence = None
     if total["outputs"] and total["audited"] and not total["doubtful"]:
         if not evidence.unchecked:
             bound, confidence = 0.0, 1.0
         elif (wrong := evidence.most_wrong()) is not None:
             bound, confidence = wrong / total["outputs"], CONFIDENCE
-    names = ("tasks", "outputs", "spent", "audited", "slashed", "deposits", "doubtful")
+    names = ("tasks", "outputs", "spent", "audited", "slashed", "deposits", "doubtful", "fuel")
     counts = {name: total[name] for name in names}
     return Summary(**counts, bound=bound, confidence=confidence, _show=show)
 
@@ -114,15 +120,16 @@ class _Evidence:
             self._auditor_was_silent = True
             if task.sample and not task.items:
                 self._incomplete.add(pool)
-        if task.doubtful:
+        if task.doubtful or (task.state == State.REPLACED and task.output):
             self._redone[task.job, task.position] += 1
+        if task.doubtful:
             self._doubted_servers.add((task.job, task.server))
         if task.state != State.DONE:
             return
         checked = task.audit_size * receipt.audited
-        self.unchecked += task.size - checked
+        self.unchecked += min(task.size, task.pool_size - checked)
         if task.items:
-            self._bundles.append((task.items, checked))
+            self._bundles.append((task.pool_size, checked))
         elif receipt.outcome != "slashed":
             missed = (1 - receipt.audit_probability) * (1 - task.deal.challenged_share(False))
             check = _PlainCheck(task.server, 1 - missed, receipt.audited, bool(task.sample))

@@ -1,47 +1,67 @@
 """A finished attempt is unpacked into a result for each item. A plain task is one item."""
 
-import hashlib
-from collections.abc import Iterator
-from itertools import repeat
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import compress, repeat
 
 from bondwork._client.results import Receipt, Result, TaskFailed
-from bondwork._client.store.attempt import Attempt
-from bondwork._protocol import bundles
+from bondwork._client.store import packed
+from bondwork._client.store.attempt import PASSED_ON, Attempt, State
+from bondwork._protocol.metering.bill import Bill
+from bondwork._protocol.outline import Outline
 from bondwork._python.guest import ending
-from bondwork._work.blobs import BlobFolder
+from bondwork._work.blobs import BlobFolder, DamagedBlob
 from bondwork._work.spec import Output
 
 Outcome = Result | TaskFailed
 
 
-def receipts(task: Attempt) -> Iterator[Receipt | None]:
-    """The items' parts of each amount add up to the whole, to the last unit."""
+def receipts(task: Attempt, bill: Bill | None = None) -> Iterator[Receipt | None]:
+    """The items' parts of each amount add up to the whole, to the last unit.
+
+    They are equal or, with a bill, in proportion to what each item added to the wage.
+    """
     if (whole := task.ending) is None:
         yield from repeat(None, task.size)
         return
-    sample = task.audited_items
-    (wage, more_wage), (fee, more_fee), (taken, more_taken) = (
-        divmod(amount, task.size) for amount in (whole.wage, whole.audit_fee, whole.slashed)
-    )
-    for item in range(task.size):
+    sample, items = task.audited_items, task.own_items
+    fuels: Sequence[int | None] = [None] * len(items)
+    weights = [1] * len(items)
+    if bill:
+        rows = dict(zip(bill.indices, zip(bill.lines, bill.weights, strict=True), strict=True))
+        fuels, weights = [rows[i][0].fuel for i in items], [rows[i][1] for i in items]
+    shares = (_shares(amount, weights) for amount in (whole.wage, whole.audit_fee, whole.slashed))
+    for item, fuel, wage, fee, taken in zip(items, fuels, *shares, strict=True):
         own = {
-            "wage": wage + (item < more_wage),
+            "wage": wage,
             "audited": item in sample,
-            "audit_fee": fee + (item < more_fee),
-            "slashed": taken + (item < more_taken),
+            "audit_fee": fee,
+            "slashed": taken,
             "item": item if task.items else None,
+            "fuel": fuel,
         }
         yield Receipt(**vars(whole) | own)
 
 
+def _shares(amount: int, weights: Sequence[int]) -> list[int]:
+    total = sum(weights)
+    shares = [amount * weight // total for weight in weights]
+    left = amount - sum(shares)
+    return [share + (position < left) for position, share in enumerate(shares)]
+
+
 def failures(task: Attempt, reason: str | None = None) -> Iterator[Outcome]:
+    if task.ran_out and task.state == State.FAILED and not task.receipt:
+        status, receipt = json.loads(task.ran_out)
+        result = Result(output=b"", status=status, receipt=Receipt(**receipt))
+        return (replace(result, _index=place) for place in task.places)
     return (TaskFailed(reason or str(task.error), receipt) for receipt in receipts(task))
 
 
-def results(task: Attempt, outputs: Iterator[bytes]) -> Iterator[Outcome]:
+def results(task: Attempt, outputs: Iterator[bytes], bill: Bill | None = None) -> Iterator[Outcome]:
     doubtful, ok_exit = bool(task.doubtful), task.deal.ok_exit
-    pairs = zip(receipts(task), outputs, strict=True)
-    for index, (receipt, encoded) in enumerate(pairs, start=task.position):
+    for index, receipt, encoded in zip(task.places, receipts(task, bill), outputs, strict=True):
         assert receipt is not None
         output = Output.decode(encoded)
         data = ending.split(output.data)[0]
@@ -57,12 +77,35 @@ def results(task: Attempt, outputs: Iterator[bytes]) -> Iterator[Outcome]:
         )
 
 
-def of_bundle(task: Attempt, files: BlobFolder) -> Iterator[Outcome]:
-    blob = task.packed_outputs
-    if path := files.find(blob):
-        with path.open("rb") as file:
-            if hashlib.file_digest(file, "sha256").digest() == blob.hash:
-                file.seek(0)
-                yield from results(task, bundles.read_items(file.read, blob.size))
-                return
-    yield from failures(task, f"the state is damaged: the data {blob.hash.hex()} fails its hash")
+def of_bundle(task: Attempt, files: BlobFolder, metered: Outline | None) -> Iterator[Outcome]:
+    try:
+        bill, outputs = packed.read(files, task, metered)
+    except DamagedBlob as error:
+        yield from failures(task, str(error))
+        return
+    if task.passed_on:
+        places = task.item_places
+        listed = bill.indices if bill else range(task.items)
+        outputs = compress(outputs, (places[item] != PASSED_ON for item in listed))
+    yield from results(task, outputs, bill)
+
+
+class InOrder:
+    """It puts a job's outcomes in the order of the inputs, given the tasks by their first input."""
+
+    def __init__(self) -> None:
+        self._place = 0
+        self._begun: dict[int, tuple[Attempt, Iterator[int], Iterator[Outcome]]] = {}
+
+    def add(
+        self, task: Attempt, outcomes: Iterator[Outcome]
+    ) -> Iterator[tuple[int, Outcome, Attempt | None]]:
+        """Yield each place that is due with its outcome, and its task if that has no more."""
+        places = iter(task.places)
+        self._begun[next(places)] = task, places, outcomes
+        while own := self._begun.pop(self._place, None):
+            task, places, outcomes = own
+            if (following := next(places, None)) is not None:
+                self._begun[following] = own
+            self._place += 1
+            yield self._place - 1, next(outcomes), task if following is None else None

@@ -34,7 +34,9 @@ class BundleAudits:
     def tend(
         self, ledger: Ledger, tasks: Mapping[bytes, Attempt], owed: list[Attempt], now: float
     ) -> None:
-        audited = [tasks[task] for task in ledger.audits if task in tasks and tasks[task].items]
+        audited = [tasks[task] for task in ledger.audits if task in tasks]
+        # The client has no word in the audit of a metered bundle.
+        audited = [task for task in audited if task.items and not task.meter]
         unreported = list(filter(settling_rules.lacks_report, owed))
         keys = [(task.id, task.verdict) for task in audited + unreported]
         self._since = {key: self._since.get(key, clock.monotonic()) for key in keys}

@@ -20,6 +20,7 @@ from bondwork._client.engine.delivering import Inputs
 from bondwork._client.engine.fetching import Outputs
 from bondwork._client.engine.peers import Peers
 from bondwork._client.engine.placing import Placing, Priced
+from bondwork._client.engine.pricing import Purse
 from bondwork._client.engine.requests import Requests
 from bondwork._client.engine.settling_rules import has_expired
 from bondwork._client.engine.waits import waits
@@ -51,7 +52,7 @@ class Client:
         self._batches = Batches(store, escrow.domain, self.address)
         self._placing = Placing(store, requests, escrow.asset.format)
         self._inputs = Inputs(store, requests, self._placing.too_busy)
-        self._outputs = Outputs(store, requests)
+        self._outputs = Outputs(store, requests, self._placing.missed_deadline)
         self._bundle_audits = BundleAudits(store, requests)
         self._seen_in_time: set[bytes | None] = set()
         """These open batches were here to be delivered before their deadline."""
@@ -109,13 +110,14 @@ class Client:
             open_tasks[draft.parties.server] += len(draft.tasks)
             free -= sum(task.lock for task in draft.tasks)
         busy = len(tasks) + sum(len(draft.tasks) for draft in drafts)
-        for server, priced in self._placing.placements(open_tasks):
+        for priced in self._placing.placements(open_tasks, Purse(free, busy > 0)):
+            server = priced[0][1].quote.server.address
             priced = priced[: self.party.gas_rules.most_submitted()]
-            affordable = sum(total <= free for total in accumulate(p.lock for _, p in priced))
+            affordable = sum(total <= free for total in accumulate(p.price.lock for _, p in priced))
             if not affordable:
                 self._short_of_money(priced, busy)
             elif self._has_gas(server, priced[:affordable], busy) and (
-                created := self._batches.create(server, priced[:affordable], self.party.clock.now)
+                created := self._batches.create(priced[:affordable], self.party.clock.now)
             ):
                 self.party.send(created.action, partial(created.call, self.escrow))
                 free, busy = free - sum(t.lock for t in created.tasks), busy + len(created.tasks)
@@ -126,7 +128,7 @@ class Client:
             balance = self.escrow.balance(self.address)
             self.party.is_woken = True
             reason = f"the balance fell to {self.escrow.asset.format(balance)}"
-            self._placing.give_up([(t, reason) for t, p in priced if p.lock > balance])
+            self._placing.give_up([(t, reason) for t, p in priced if p.price.lock > balance])
 
     def _has_gas(self, server: str, priced: Priced, busy: int) -> bool:
         """Say whether the wallet can pay for these tasks and the open ones, to the end."""
@@ -173,7 +175,9 @@ class Client:
             opened.parties.server
             for id, opened in ledger.audits.items()
             if id in tasks
-            and reveal.is_worth_awaiting(opened, tasks[id].deal.audit_window, self.party.clock.now)
+            and reveal.is_worth_awaiting(
+                opened, ledger.tasks[id].batch.terms.audit_window, self.party.clock.now
+            )
         }
 
     def _reveal(self, tasks: Mapping[bytes, Attempt], audited: set[str]) -> None:

@@ -10,6 +10,7 @@ from bondwork._base.log import warn
 from bondwork._base.text import printable
 from bondwork._client.engine import settling, settling_rules
 from bondwork._client.engine.requests import Requests, contact_of
+from bondwork._client.store import packed
 from bondwork._client.store.attempt import ON_CHAIN, UNREFUSED, Attempt, State
 from bondwork._client.store.store import Store
 from bondwork._party.peer import Contact, Peer, TooLarge
@@ -94,7 +95,7 @@ class Inputs:
         for task in tasks:
             try:
                 if task.id not in self._unsendable[role]:
-                    yield task.id, self._store.works.work(task.work)
+                    yield task.id, packed.submitted_work(self._store.works, task)
             except DamagedBlob as error:
                 self._cannot_send(role, task.id, str(error))
 

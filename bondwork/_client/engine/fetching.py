@@ -1,6 +1,7 @@
 """This module fetches outputs, and keeps those that the chain vouches for."""
 
-from collections.abc import Iterator, Mapping
+import json
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from hashlib import sha256
@@ -12,16 +13,23 @@ from bondwork._base.log import warn
 from bondwork._client.engine import reveal, settling, settling_rules
 from bondwork._client.engine.delivering import by_contact
 from bondwork._client.engine.requests import Requests, contact_of
+from bondwork._client.store import packed
 from bondwork._client.store.attempt import ON_CHAIN, Attempt, State
+from bondwork._client.store.estimate import Billed
 from bondwork._client.store.store import Store
 from bondwork._party.connection import Rejected, Unreachable
 from bondwork._party.peer import Peer
 from bondwork._protocol import bundles
 from bondwork._protocol.ledger import Ledger
+from bondwork._protocol.metering.bill import Bill, checked
+from bondwork._protocol.metering.listing import FalseListing
+from bondwork._protocol.outline import Outline
 from bondwork._work.blobs import Blob, BlobFolder, DamagedBlob
 from bondwork._work.spec import MAX_OUTPUT, Limits, Output
 
 _PAGE_PAUSES = (0.5, 2, 5, 15)
+_SERVER_FIRST_SECONDS = 2.0
+"""The server has this long to hand over a metered bundle, before the auditor is asked too."""
 
 
 class _Fetched(NamedTuple):
@@ -30,6 +38,7 @@ class _Fetched(NamedTuple):
     hash: bytes | None
     data: bytes = b""
     packed: Blob | None = None
+    billed: Billed | None = None
 
 
 class _NotYet(Exception):
@@ -37,15 +46,19 @@ class _NotYet(Exception):
 
 
 class Outputs:
-    def __init__(self, store: Store, requests: Requests) -> None:
-        self._store, self._requests = store, requests
+    def __init__(
+        self, store: Store, requests: Requests, missed_deadline: Callable[[Attempt, str], None]
+    ) -> None:
+        self._store, self._requests, self._missed_deadline = store, requests, missed_deadline
+        self._owed_since: dict[bytes, float] = {}
         self._ledger, self._now = Ledger(), 0.0
         self._corrupt: set[bytes] = set()
 
     def may_come(self, task: Attempt) -> bool:
         """Say whether the server may yet hand over the output that it committed to."""
         claim = self._ledger.tasks[task.id].claim
-        if claim is None or task.id in self._corrupt:
+        # A metered bundle has no reveal to wait for them, and they come only after its match.
+        if claim is None or task.meter or task.id in self._corrupt:
             return False
         return not reveal.commits_to(task.id, claim.result.commitment, task.output)
 
@@ -59,9 +72,12 @@ class Outputs:
 
     def tend(self, released: list[Attempt], owed: list[Attempt]) -> None:
         wanted = {"server": list(filter(self.may_come, released)), "auditor": []}
+        now, since = clock.monotonic(), self._owed_since
+        self._owed_since = since = {task.id: since.get(task.id, now) for task in owed if task.meter}
         for task in owed:
             if (receipt := task.ending) and not settling_rules.stands(task, receipt, task.output):
-                for role in settling_rules.sources(task, receipt):
+                is_early = task.meter and now < since[task.id] + _SERVER_FIRST_SECONDS
+                for role in settling_rules.sources(task, receipt)[: 1 if is_early else None]:
                     wanted[role].append(task)
         for role, tasks in wanted.items():
             for contact, own in by_contact(role, (t for t in tasks if not t.items)).items():
@@ -74,10 +90,13 @@ class Outputs:
         topic, contact = ("items", task.id), contact_of(task, role)
         if self._requests.is_free(topic, role, contact):
             try:
-                limits = self._store.works.outline(task.work).limits
-            except DamagedBlob:
-                limits = Limits(output=MAX_OUTPUT)
-            ask = partial(_fetch_bundle, task, limits, self._store.works.files)
+                work = packed.outline(self._store.works, task)
+            except DamagedBlob as error:
+                if task.meter:  # No bill can be checked without it.
+                    warn(str(error))
+                    return
+                work = Outline.of_program(b"", Limits(output=MAX_OUTPUT))
+            ask = partial(_fetch_bundle, task, work, self._store.works.files)
             self._requests.run(topic, role, contact, ask, self._take)
 
     def _take(self, fetched: Mapping[bytes, _Fetched]) -> bool:
@@ -90,13 +109,21 @@ class Outputs:
     def _take_one(self, id: bytes, found: _Fetched) -> bool:
         store, entry = self._store, self._ledger.tasks.get(id)
         task = store.tasks.find(id)
+        if found.packed and not store.works.files.find(found.packed):
+            return False  # A void bundle had the same outputs, and they were deleted with it.
         if task and task.state == State.OWED and (receipt := task.ending):
             if not settling_rules.stands(task, receipt, found.hash):
                 warn("an output was handed over that is not the one on the chain: asking again")
                 return False
+            if billed := found.billed:
+                task = store.tasks.change(task, billed_text=json.dumps(billed))
+                if not billed.is_explained:
+                    self._missed_deadline(task, "ended a bundle early for no reason")
             settling.advance(store, self._keep(task, found), self._now)
             return True
         if not (task and entry and entry.claim):
+            if task and found.packed and not task.packed:  # It came too late to be wanted.
+                store.delete_unused(found.packed.hash)
             return False
         is_sound = reveal.commits_to(id, entry.claim.result.commitment, found.hash)
         # In another state, a deep reorg has opened the task again, and its result is handed out.
@@ -107,9 +134,9 @@ class Outputs:
         return is_sound
 
     def _keep(self, task: Attempt, found: _Fetched) -> Attempt:
-        packed, size = found.packed or (None, None)
-        output = found.hash if packed else self._store.works.put(found.data)
-        return self._store.tasks.change(task, output=output, packed=packed, packed_size=size)
+        file, size = found.packed or (None, None)
+        output = found.hash if file else self._store.works.put(found.data)
+        return self._store.tasks.change(task, output=output, packed=file, packed_size=size)
 
 
 def _fetch_plain(tasks: list[bytes], peer: Peer) -> dict[bytes, _Fetched]:
@@ -128,33 +155,54 @@ def _is_output(data: bytes) -> bool:
 
 
 def _fetch_bundle(
-    task: Attempt, limits: Limits, files: BlobFolder, peer: Peer
+    task: Attempt, work: Outline, files: BlobFolder, peer: Peer
 ) -> dict[bytes, _Fetched]:
     """The pages go into a file, since a bundle's outputs need not fit in memory."""
     hashes = bytearray()
 
-    def pages(page: bytes) -> Iterator[bytes]:
+    def pages(bill: Bill | None, page: bytes) -> Iterator[bytes]:
+        count = len(bill.lines) if bill else task.items
+        yield bundles.pack([bill.encode()] if bill else [])
         while page:
-            try:
-                outputs = bundles.unpack(page)
-            except BondworkError:
-                raise _Unsound from None
+            first = len(hashes) // 32
+            outputs = bill.read_page(first, page) if bill else _read_page(page, count - first, work)
             hashes.extend(bundles.output_hashes(outputs))
-            if len(hashes) > 32 * task.items or not bundles.are_outputs(outputs, limits):
-                raise _Unsound
             yield page
-            if len(hashes) == 32 * task.items:
+            if len(hashes) == 32 * count:
                 return
             page = _next_page(peer, task.id, len(hashes) // 32)
         raise _NotYet
 
     try:
-        packed = files.put(pages(peer.items(task.id, 0)))
+        bill = _fetch_bill(task, work, peer) if task.meter else None
+        file = files.put(pages(bill, peer.items(task.id, 0)))
     except _NotYet:
         return {}
-    except _Unsound:
+    except FalseListing:
         return {task.id: _Fetched(None)}
-    return {task.id: _Fetched(bundles.outputs_root(bytes(hashes)), packed=packed)}
+    if bill is None:
+        return {task.id: _Fetched(bundles.outputs_root(bytes(hashes)), packed=file)}
+    timing = task.timing
+    is_explained = bill.is_explained(timing.seconds_left, timing.release_window, timing.fuel_rate)
+    return {task.id: _Fetched(bill.root, packed=file, billed=Billed.of(bill, is_explained))}
+
+
+def _fetch_bill(task: Attempt, work: Outline, peer: Peer) -> Bill:
+    receipt = task.ending
+    assert receipt and task.commitment
+    if (data := peer.bill(task.id)) is None:
+        raise _NotYet
+    bill = checked(work, data, task.id, task.commitment, receipt.wage, receipt.audit_fee)
+    assert isinstance(bill, Bill)
+    return bill
+
+
+def _read_page(page: bytes, most: int, work: Outline) -> list[bytes]:
+    """An unmetered bundle's client has no listing, and checks the hashes once it has them all."""
+    with suppress(BondworkError):
+        if bundles.are_outputs(outputs := bundles.unpack(page, most), work.limits):
+            return outputs
+    raise FalseListing("the outputs are malformed")
 
 
 def _next_page(peer: Peer, task: bytes, first: int) -> bytes:
@@ -164,7 +212,3 @@ def _next_page(peer: Peer, task: bytes, first: int) -> bytes:
             return peer.items(task, first)
         clock.sleep(pause)
     return peer.items(task, first)
-
-
-class _Unsound(Exception):
-    """The peer gives something that is not this bundle's outputs."""

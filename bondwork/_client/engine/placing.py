@@ -1,36 +1,31 @@
 """Each waiting task gets a server and a price here, just before its money is locked."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache
-from typing import NamedTuple
 
 from bondwork._base import clock
 from bondwork._base.limits import MAX_TASKS
 from bondwork._base.log import warn
 from bondwork._client.engine import settling, settling_rules
 from bondwork._client.engine.peers import OFFER_SECONDS
+from bondwork._client.engine.pricing import Obstacle, Pricing, Purse
 from bondwork._client.engine.requests import Requests
 from bondwork._client.planning import spread
+from bondwork._client.planning.bidding import Bid
 from bondwork._client.planning.quote import Quote, Refusal
-from bondwork._client.store.attempt import Attempt, Price, State
+from bondwork._client.store.attempt import Attempt, State
 from bondwork._client.store.deal import Deal
 from bondwork._client.store.store import Store
 from bondwork._party.peer import Contact
 from bondwork._protocol.offers import Offer
-from bondwork._protocol.outline import Outline
 from bondwork._work.blobs import DamagedBlob
 
 PATIENCE_SECONDS = 300
 """Tasks wait this long, with no money locked, for a trouble that may pass."""
 _BUSY_SECONDS = 5.0
-Priced = list[tuple[Attempt, Price]]
-
-
-class _Obstacle(NamedTuple):
-    reason: str
-    may_pass: bool
+Priced = list[tuple[Attempt, Bid]]
 
 
 class _Unanswered(Exception):
@@ -50,7 +45,7 @@ class Placing:
         self.held_up: tuple[str, float] | None = None
         """This says what last kept tasks from being placed, and when they will be given up."""
 
-    def placements(self, open_tasks: Counter[str]) -> Iterator[tuple[str, Priced]]:
+    def placements(self, open_tasks: Counter[str], purse: Purse) -> Iterator[Priced]:
         """Choose the batches to send now. `open_tasks` says how many each server has."""
         now, self._open, self.held_up = clock.monotonic(), open_tasks, None
         for server in +open_tasks:
@@ -62,9 +57,10 @@ class Placing:
         for session in sessions[self._first :] + sessions[: self._first]:
             for deal, waiting in self._waiting(session).items():
                 with suppress(_Unanswered):
-                    for server, priced in self._choose(session, deal, waiting).items():
+                    for server, priced in self._choose(session, deal, waiting, purse).items():
                         self._open[server] += len(priced)
-                        yield server, priced
+                        purse = Purse(purse.free - sum(own.price.lock for _, own in priced), True)
+                        yield from _batches(priced)
 
     def ended(self, task: Attempt, was_paid: bool, has_expired: bool) -> None:
         """Learn from how a task ended. It is given as it was just before."""
@@ -72,11 +68,15 @@ class Placing:
         if was_paid:
             self._paces[server].finish(task.size)
             self._trouble_since.pop(server, None)
-        elif has_expired and (job := self._store.jobs.find(task.job)) and not job.stopped:
-            if task.error and not settling_rules.may_return(task):
-                return
-            warn(f"the server {server} let tasks expire, so it gets no more for now")
-            self._expired_until[job.session, server] = clock.monotonic() + task.deal.release_window
+        elif has_expired and (not task.error or settling_rules.may_return(task)):
+            self.missed_deadline(task, "let tasks expire")
+
+    def missed_deadline(self, task: Attempt, how: str) -> None:
+        """Give the task's server no more for a while, unless the client had called the job off."""
+        if (job := self._store.jobs.find(task.job)) and not job.stopped:
+            warn(f"the server {task.server} {how}, so it gets no more for now")
+            until = clock.monotonic() + task.deal.release_window
+            self._expired_until[job.session, str(task.server)] = until
 
     def too_busy(self, server: str) -> None:
         """It has refused a task for lack of time, so it gets no more than it has open."""
@@ -125,13 +125,17 @@ class Placing:
                     store.jobs.change(name, unsent=False)
         return {deal: tasks for deal, tasks in found.items() if tasks}
 
-    def _choose(self, session: str, deal: Deal, waiting: list[Attempt]) -> dict[str, Priced]:
+    def _choose(
+        self, session: str, deal: Deal, waiting: list[Attempt], purse: Purse
+    ) -> dict[str, Priced]:
         quotes = self._quotes(session, deal)
         caught = [] if deal.on_slash == "ignore" else self._store.peers.caught()
         chosen: defaultdict[str, Priced] = defaultdict(list)
         given_up: list[tuple[Attempt, str]] = []
+        too_dear: list[tuple[Attempt, str]] = []
         wanted_more: dict[str, int] = {}
-        price_of = cache(self._price)
+        held_back: set[str] = set()
+        pricing = Pricing(self._store, deal, waiting, purse)
 
         @cache
         def windows(servers: tuple[str, ...], are_bundles: bool) -> dict[str, int]:
@@ -143,23 +147,29 @@ class Placing:
             }
 
         for task in waiting:
+            if task.items and task.avoided in held_back:  # A bundle's bid takes long to work out.
+                continue
             try:
                 work = self._store.works.outline(task.work)
             except DamagedBlob as error:
                 given_up.append((task, str(error)))
                 continue
             options = {
-                server: price_of(quote, work, task.wished_budget, task.most)
+                server: pricing.bid(quote, task, work) if isinstance(quote, Quote) else quote
                 for server, quote in quotes.items()
                 if server not in task.avoided.split()
             }
-            prices = {s: option for s, option in options.items() if isinstance(option, Price)}
+            prices = {s: option for s, option in options.items() if isinstance(option, Bid)}
             if not prices:
-                obstacles = [option for option in options.values() if isinstance(option, _Obstacle)]
-                if not any(obstacle.may_pass for obstacle in obstacles):
+                obstacles = [option for option in options.values() if isinstance(option, Obstacle)]
+                if any(obstacle.may_pass for obstacle in obstacles):
+                    continue
+                if dear := [obstacle for obstacle in obstacles if obstacle.is_money]:
+                    too_dear.append((task, dear[0].reason))
+                else:
                     given_up.append((task, obstacles[0].reason))
                 continue
-            costs = spread.preferred({server: p.cost for server, p in prices.items()}, caught)
+            costs = spread.preferred({s: own.expected.cost for s, own in prices.items()}, caught)
             window = windows(tuple(costs), task.items > 0)
             filled = {
                 server: (self._open[server] + len(chosen[server])) / window[server]
@@ -168,8 +178,12 @@ class Placing:
             }
             if filled and filled[server := min(filled, key=lambda s: (filled[s], costs[s]))] < 1:
                 chosen[server].append((task, prices[server]))
+                pricing.take(task, prices[server])
             else:
                 wanted_more |= window
+                held_back.update([task.avoided] if task.items else [])
+        if not (given_up or purse.is_busy or any(chosen.values())):
+            given_up = _to_drop(too_dear)
         self.give_up(given_up)
         if any(chosen.values()):
             self.held_up = None
@@ -180,41 +194,27 @@ class Placing:
             if len(priced) >= max(min(wanted_more.get(server, 0) // 4, MAX_TASKS), 1)
         }
 
-    def _price(
-        self, quote: Quote | _Obstacle, work: Outline, budget: str | None, most: str
-    ) -> Price | _Obstacle:
-        if isinstance(quote, _Obstacle):
-            return quote
-        try:
-            price = quote.price(work, int(budget) if budget else None)
-        except Refusal as refusal:
-            return _Obstacle(str(refusal), may_pass=False)
-        if price.lock > int(most):
-            now, before = self._show(price.lock), self._show(int(most))
-            return _Obstacle(f"prices have risen: it would now lock {now}, not {before}", False)
-        return price
-
-    def _quotes(self, session: str, deal: Deal) -> dict[str, Quote | _Obstacle]:
+    def _quotes(self, session: str, deal: Deal) -> dict[str, Quote | Obstacle]:
         contacts = [("auditor", deal.auditor), *(("server", server) for server in deal.servers)]
         for role, contact in contacts:
             self._refresh(role, contact)
         auditor, *servers = (self._offer(role, contact, deal) for role, contact in contacts)
-        quotes: dict[str, Quote | _Obstacle] = {}
+        quotes: dict[str, Quote | Obstacle] = {}
         for address, server in zip(deal.addresses, servers, strict=True):
             if clock.monotonic() < self._expired_until.get((session, address), 0):
-                quotes[address] = _Obstacle("the server let other tasks expire", False)
+                quotes[address] = Obstacle("the server let other tasks expire", False)
             elif deal.on_slash == "stop" and self._store.peers.record(address).caught:
-                quotes[address] = _Obstacle(f"the server {address} was slashed", False)
-            elif isinstance(server, _Obstacle):
+                quotes[address] = Obstacle(f"the server {address} was slashed", False)
+            elif isinstance(server, Obstacle):
                 quotes[address] = server
-            elif isinstance(auditor, _Obstacle):
+            elif isinstance(auditor, Obstacle):
                 quotes[address] = auditor
             else:
                 try:
-                    quotes[address] = quote = Quote(server, auditor, self._show)
+                    quotes[address] = quote = Quote(server, auditor, self._show, deal.windows)
                     quote.check(deal)
                 except Refusal as refusal:
-                    quotes[address] = _Obstacle(str(refusal), may_pass=False)
+                    quotes[address] = Obstacle(str(refusal), may_pass=False)
         return quotes
 
     def _refresh(self, role: str, contact: Contact) -> None:
@@ -223,7 +223,7 @@ class Placing:
         if not (heard and heard.offer and heard.age < OFFER_SECONDS / 2):
             self._requests.run("offer", role, contact, lambda _: peers.ask(role, contact), bool)
 
-    def _offer(self, role: str, contact: Contact, deal: Deal) -> Offer | _Obstacle:
+    def _offer(self, role: str, contact: Contact, deal: Deal) -> Offer | Obstacle:
         address, heard = str(contact.address), self._requests.peers.heard(role, contact)
         if heard is None:
             if not self._requests.lasts("offer", role, contact):
@@ -239,8 +239,21 @@ class Placing:
             if self._paces[address].most_open > 1:
                 self.passed(address)
             return heard.offer
-        return _Obstacle(reason, self.wait_for(address, reason, deal))
+        return Obstacle(reason, self.wait_for(address, reason, deal))
 
 
-def _gas_for(quote: Quote | _Obstacle) -> int | None:
+def _to_drop(too_dear: list[tuple[Attempt, str]]) -> list[tuple[Attempt, str]]:
+    """Choose which tasks fail for want of money. What one had set aside may do for the others."""
+    return [pair for pair in too_dear if int(pair[0].most)][-1:] or too_dear
+
+
+def _batches(priced: Priced) -> Iterable[Priced]:
+    """The tasks of one batch share their windows, and are all metered or none."""
+    batches = defaultdict(list)
+    for task, own in priced:
+        batches[own.release_window, own.audit_window, bool(own.work.meter)].append((task, own))
+    return batches.values()
+
+
+def _gas_for(quote: Quote | Obstacle) -> int | None:
     return quote.server.gas_for if isinstance(quote, Quote) else None

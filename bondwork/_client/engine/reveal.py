@@ -11,7 +11,10 @@ from bondwork._client.store.attempt import Attempt
 from bondwork._client.store.peer_table import Record
 from bondwork._protocol import structs
 from bondwork._protocol.events import AuditOpened, Released
+from bondwork._work.spec import OUT_OF_FUEL, OUTPUT_TOO_LARGE, Output
 
+EXHAUSTED = {Output(status).digest(): status for status in (OUT_OF_FUEL, OUTPUT_TOO_LARGE)}
+"""These are the hashes of the outputs that a higher limit may mend."""
 FIRST_VERDICTS = 5
 """With fewer matches than this, a server has no record."""
 _VERDICT_PATIENCE = 0.1
@@ -86,6 +89,11 @@ def chosen(released: Released, tasks: Mapping[bytes, Attempt], server: Record) -
 def is_chosen(task: Attempt, server: Record) -> bool:
     if (server.caught and task.deal.on_slash != "ignore") or (task.sample and not task.items):
         return True
+    # This output buys the server a dearer task, which is a gain that no deposit allows for.
+    if task.output in EXHAUSTED and (estimate := task.estimate):
+        status = EXHAUSTED[task.output]
+        if status == OUT_OF_FUEL and estimate.raised(status, estimate.usual):
+            return True
     luck = int.from_bytes(sha256(b"challenge" + task.secret).digest()[:6])
     return luck < task.deal.challenged_share(task.items > 0) * 2**48
 

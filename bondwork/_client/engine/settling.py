@@ -7,8 +7,9 @@ import json
 import secrets
 
 from bondwork._base.log import warn
-from bondwork._client.engine import reveal, settling_rules
-from bondwork._client.store.attempt import ON_CHAIN, Attempt, State
+from bondwork._base.text import counted
+from bondwork._client.engine import retrying, reveal, settling_rules
+from bondwork._client.store.attempt import ON_CHAIN, PASSED_ON, Attempt, State, pack_places
 from bondwork._client.store.store import Store
 from bondwork._protocol.events import Released
 from bondwork._protocol.ledger import Ending
@@ -40,16 +41,15 @@ def ended(store: Store, ending: Ending, transaction: bytes, now: float) -> Attem
         commitment=claim and claim.result.commitment,
         verdict=ending.output_hash,
         report=report,
-        owed_until=now + settling_rules.patience(before, ending),
+        owed_until=settling_rules.patience(before, ending, now),
+        timing_text=settling_rules.timing_text(before, ending),
     )
     if ending.outcome == "matched":
         store.peers.matched(server)
     elif ending.outcome == "slashed" and not store.peers.record(server).caught:
         _caught(store, server)
     elif ending.outcome == "lapsed" and before.items:
-        warn(
-            f"the auditor gave no verdict on a bundle, so its {before.items:,} items are unchecked"
-        )
+        warn(f"the auditor gave no verdict on a bundle, so its {before.items:,} items are doubtful")
     advance(store, task, now)
     return before
 
@@ -69,8 +69,11 @@ def advance(store: Store, task: Attempt, now: float) -> None:
     if settling_rules.lacks_report(task):
         return
     if settling_rules.stands(task, receipt, task.output):
+        if (task := _pass_on(store, task)).state == State.REPLACED:
+            return
         record = store.peers.record(task.server)
-        if record.caught and not task.is_fully_audited:
+        has_lapsed = task.items and receipt.outcome == "lapsed"
+        if has_lapsed or (record.caught and not task.is_fully_audited):
             doubt(store, task)
         elif not task.is_fully_audited and reveal.awaits_verdicts(record, [task]):
             store.tasks.change(task, State.HELD, error=None)
@@ -81,11 +84,50 @@ def advance(store: Store, task: Attempt, now: float) -> None:
     if (was_paid_for or settling_rules.lacks_reason(task)) and now <= (task.owed_until or 0):
         return
     reason = settling_rules.why_no_output(task, receipt)
-    task = store.tasks.change(task, output=None, packed=None)
+    file, task = task.packed, store.tasks.change(task, output=None, packed=None)
+    if file:
+        store.delete_unused(file)
     # What was paid for once is not bought again.
     avoided = None if was_paid_for else _to_avoid(store, task)
     if avoided is None or not _try_again(store, task, avoided, reason):
         give_up(store, task, reason)
+
+
+def _pass_on(store: Store, task: Attempt) -> Attempt:
+    """Have new attempts take over the items of a paid task that have no output worth keeping."""
+    if not (parts := retrying.unfinished(store, task)):
+        return task
+    job = store.jobs.find(task.job)
+    if not job or job.stopped:
+        parts = [part for part in parts if not part.status]
+    places, count = list(task.item_places), sum(len(part.items) for part in parts)
+    for part in parts:
+        new = retrying.successor(store, task, part.items)
+        new = new._replace(most="0", estimate_text=part.estimate.text)
+        if task.meter and task.wished_budget and task.ending:
+            left = int(task.wished_budget) - task.ending.wage
+            new = new._replace(wished_budget=str(max(left * len(part.items) // count, 1)))
+        avoided: list[str] | None = task.avoided.split()
+        if part.status:
+            new = new._replace(
+                sample=_sample_again(task) if not task.items else new.sample,
+                ran_out=settling_rules.ran_out(task, part.status),
+                fallback=task.number if len(part.items) == task.size else None,
+            )
+        elif not job or job.stopped or not (task.billed and task.billed.is_explained):
+            avoided, new = _to_avoid(store, task), new._replace(tries=task.tries + 1)
+        added = store.tasks.follow(task, new._replace(avoided=" ".join(avoided or ())))
+        assert added, "it sets no money aside"
+        if avoided is None:
+            give_up(store, added, "the server ended its bundle early for no reason, without it")
+        else:
+            store.jobs.change(task.job, unsent=True)
+        for item in part.items:
+            places[item] = PASSED_ON
+    if count in (0, task.size):
+        return store.tasks.change(task, State.REPLACED, error=None) if count else task
+    first = next(place for place in places if place != PASSED_ON)
+    return store.tasks.change(task, position=first, place_list=pack_places(places), passed_on=count)
 
 
 def give_up(store: Store, task: Attempt, reason: str) -> None:
@@ -93,6 +135,8 @@ def give_up(store: Store, task: Attempt, reason: str) -> None:
     job = store.jobs.find(task.job)
     stopped = job.stopped if job and not (task.ending and task.ending.audit_fee) else None
     earlier = store.tasks.get(task.fallback) if task.fallback else None
+    if task.ran_out and not stopped:
+        warn(f"a higher limit could not be tried for {counted(task.size, 'task')}: {reason}")
     if earlier and (earlier.output or not task.receipt):
         store.tasks.change(task, State.REPLACED, error=reason)
         if earlier.doubtful:
@@ -150,16 +194,21 @@ def _to_avoid(store: Store, task: Attempt) -> list[str] | None:
 
 def _try_again(store: Store, task: Attempt, avoided: list[str], reason: str | None) -> bool:
     """Replace the attempt with one that waits. This fails if a cap has no room for it."""
-    sample = task.sample
+    new = retrying.successor(store, task, task.own_items)
     if task.doubtful and not task.items:
-        # The job's sample was audited, so none of it is redone. What is redone needs its own.
-        sample = secrets.SystemRandom().random() < task.deal.sampled_share
+        new = new._replace(sample=_sample_again(task))
     # The try to fall back on is the one with an output, or else the latest.
     fallback = task.number
     if task.fallback and not task.output and store.tasks.get(task.fallback).output:
         fallback = task.fallback
-    if not store.tasks.try_again(task, avoided, fallback, sample):
+    new = new._replace(tries=task.tries + 1, avoided=" ".join(avoided), fallback=fallback)
+    if not store.tasks.follow(task, new):
         return False
     store.tasks.change(task, State.REPLACED, error=reason)
     store.jobs.change(task.job, unsent=True)
     return True
+
+
+def _sample_again(task: Attempt) -> bool:
+    """The server has seen which tasks were in the job's sample, so a new try needs its own."""
+    return secrets.SystemRandom().random() < task.deal.sampled_share

@@ -1,5 +1,6 @@
 """These rules say what follows a task's ending: a result, a wait, or another try."""
 
+import json
 from collections.abc import Collection
 
 from bondwork._client.engine.reveal import commits_to
@@ -59,10 +60,22 @@ def has_expired(ending: Ending, now: float) -> bool:
     return ending.outcome == "refunded" and now > ending.entry.batch.terms.release_by
 
 
-def patience(task: Attempt, ending: Ending) -> float:
-    """Say how long to wait for an output, or for the reason for a refund."""
-    is_refunded = ending.outcome == "refunded"
-    return _REASON_SECONDS if is_refunded else max(task.deal.audit_window, _LEAST_PATIENCE)
+def patience(task: Attempt, ending: Ending, now: float) -> float:
+    """Say until when to wait for an output, or for the reason for a refund."""
+    if ending.outcome == "refunded":
+        return now + _REASON_SECONDS
+    terms = ending.entry.batch.terms
+    kept = terms.release_by + terms.audit_window + task.timing.keeps_outputs if task.meter else 0
+    return max(now + max(terms.audit_window, _LEAST_PATIENCE), kept)
+
+
+def timing_text(task: Attempt, ending: Ending) -> str | None:
+    """Add to a metered bundle's timing how early it was released."""
+    if not (task.meter and (opened := ending.entry.audit)):
+        return task.timing_text
+    terms = ending.entry.batch.terms
+    left = terms.release_by - (opened.verdict_by - terms.audit_window)
+    return json.dumps(task.timing._replace(seconds_left=left))
 
 
 def lacks_reason(task: Attempt) -> bool:
@@ -73,9 +86,17 @@ def lacks_reason(task: Attempt) -> bool:
 def why_no_output(task: Attempt, receipt: Receipt) -> str:
     if task.items and receipt.outcome == "slashed":
         return f"its bundle was slashed: {task.learnt.get('fault') or 'the audit found it wrong'}"
+    if task.meter and receipt.outcome == "matched":
+        return "its bundle was paid for, but neither the server nor the auditor gave the outputs"
     if receipt.outcome == "refunded" and task.error:
         return f"{task.error}; it was refunded"
     return _WITHOUT_OUTPUT[receipt.outcome]
+
+
+def ran_out(task: Attempt, status: str) -> str:
+    """Give what stands if no higher limit can be tried. The task's money is counted elsewhere."""
+    receipt = json.loads(task.receipt or "{}") | {"wage": 0, "audit_fee": 0, "slashed": 0}
+    return json.dumps([status, receipt | {"audited": False}])
 
 
 def may_return(task: Attempt) -> bool:

@@ -29,6 +29,20 @@ def sample_for(count: int, tolerance: float) -> int:
     return count
 
 
+def samples_for(counts: Sequence[int], tolerance: float) -> list[int]:
+    """Spread over bundles of these sizes a sample that bounds the wrong outputs of them all."""
+    total = sum(counts)
+
+    def spread(sample: int) -> list[int]:
+        return [-(-sample * count // total) for count in counts]
+
+    for sample in range(sample_for(total, tolerance), total):
+        wrong = most_wrong(map(risks, counts, spread(sample)))
+        if wrong is not None and wrong <= tolerated(total, tolerance):
+            return spread(sample)
+    return list(counts)
+
+
 def risks(count: int, sample: int, chances: Sequence[float] = ()) -> Iterator[float]:
     """Yield `-ln` of the chance that each further wrong output among `count` is missed too.
 

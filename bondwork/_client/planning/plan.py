@@ -9,17 +9,26 @@ from typing import NamedTuple
 
 from bondwork._base.errors import BondworkError
 from bondwork._client.planning import assurance
+from bondwork._client.planning.bidding import Bid, bid
 from bondwork._client.planning.quote import Quote, Refusal
 from bondwork._client.planning.spread import OPEN_BUNDLES_A_SERVER
 from bondwork._client.store.attempt import Price
+from bondwork._client.store.estimate import Estimate
 from bondwork._config.client import BUNDLE_TOLERANCE
 from bondwork._config.settings import Settings
+from bondwork._programs.fuel import MARGIN, Use
 from bondwork._protocol import bundles
-from bondwork._protocol.outline import Outline
-from bondwork._work.spec import MIB, Code, Limits
+from bondwork._protocol.meter import Prices
+from bondwork._protocol.outline import METERED_ITEM_BYTES, Outline
+from bondwork._work.spec import MIB, Code, Limits, program_digest
 
 _MOST_PACKED = 64 * MIB
 """The inputs of one bundle are in memory when they are proved to the auditor."""
+_GENEROSITY = 100
+"""A metered item's automatic limit is so many times the one that a fixed price would buy."""
+_LOWEST_START = 1024
+"""Metered items may start under a limit so many times lower than the user's, to lock less."""
+_USUAL_SIZE = 1024
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,8 @@ class Group:
     """Each output belongs in its place here."""
     labels: Sequence[object] | None = None
     """A message calls each input by its label."""
+    use: Use | None = None
+    """Trials found this, and the limits are automatic. With None, the user chose them."""
 
 
 class Wishes(NamedTuple):
@@ -58,12 +69,22 @@ class Part(NamedTuple):
     tasks: int
     outline: Outline
     budget: int | None
-    prices: tuple[Price, ...]
-    """Each server that would take it has one."""
+    bids: tuple[Bid, ...]
+    """Each server that would take it has one. A metered one is the least that would do."""
+    estimate: Estimate | None
+
+    @property
+    def is_metered(self) -> bool:
+        return all(own.work.meter for own in self.bids)
+
+    @property
+    def prices(self) -> list[Price]:
+        return [own.expected for own in self.bids]
 
     @property
     def most(self) -> int:
-        return max(price.lock for price in self.prices)
+        """Each task sets this aside: its lock or, if it is metered, what it will likely cost."""
+        return max(max(own.price.lock, own.expected.lock) for own in self.bids)
 
     @property
     def cheapest(self) -> Price:
@@ -79,7 +100,7 @@ class Plan(NamedTuple):
 
     @property
     def most(self) -> int:
-        """It can cost this at most, if nothing is placed again."""
+        """It sets this aside. At fixed prices it costs no more, if nothing is placed again."""
         return sum(part.tasks * part.most for part in self.parts)
 
     @property
@@ -90,6 +111,13 @@ class Plan(NamedTuple):
     @property
     def bundles(self) -> int:
         return sum(part.outline.items > 0 for part in self.parts)
+
+    @property
+    def highest_prices(self) -> tuple[Prices, ...]:
+        """Give the highest that the servers ask, and the auditor's."""
+        quotes = [own.quote for part in self.parts for own in part.bids]
+        servers = zip(*(quote.server.tariff.prices for quote in quotes), strict=True)
+        return (Prices(*map(max, servers)), quotes[0].auditor.tariff.prices) if quotes else ()
 
     @property
     def sampled_share(self) -> float:
@@ -120,7 +148,7 @@ def plan_job(groups: Sequence[Group], quotes: Sequence[Quote], wishes: Wishes) -
     if wishes.total_budget is not None and parts:
         budgets = _split(parts, wishes.total_budget, quotes[0].show)
         parts = [
-            part._replace(budget=budget, prices=pricing.prices(part.outline, budget))
+            part._replace(budget=budget, bids=pricing.bids(part.outline, budget, part.estimate))
             for part, budget in zip(parts, budgets, strict=True)
         ]
     plain = sum(part.tasks for part in parts if not part.outline.items)
@@ -131,42 +159,65 @@ def plan_job(groups: Sequence[Group], quotes: Sequence[Quote], wishes: Wishes) -
 class _Pricing:
     def __init__(self, quotes: Sequence[Quote]) -> None:
         self.quotes = quotes
-        self.prices = cache(self._prices)
+        self.bids = cache(self._bids)
+        self.meters = all(quote.meters for quote in quotes)
 
-    def _prices(self, work: Outline, budget: int | None) -> tuple[Price, ...]:
-        prices, refusals = [], []
+    def _bids(
+        self, work: Outline, budget: int | None, estimate: Estimate | None
+    ) -> tuple[Bid, ...]:
+        bids, refusals = [], []
         for quote in self.quotes:
             try:
-                prices.append(quote.price(work, budget))
+                money = 0 if work.items and quote.meters else math.inf
+                bids.append(bid(quote, work, budget, estimate, money))
             except Refusal as refusal:
                 refusals.append(refusal)
-        if not prices:
+        if not bids:
             raise refusals[0]
-        return tuple(prices)
+        return tuple(bids)
+
+
+def _estimate(group: Group, quotes: Sequence[Quote], is_bundled: bool) -> Estimate | None:
+    limit, output, use = group.limits.fuel, group.limits.output, group.use
+    kind = program_digest(group.code)[1:7].hex() + f"-{limit}"
+    if use is None:
+        least, size = max(limit // _LOWEST_START, 1), min(_USUAL_SIZE, output)
+        given = Estimate(least, limit, limit, limit, output, 0, False, 0, 0, size, kind)
+        return given if is_bundled and any(quote.meters for quote in quotes) else None
+    most, dearest = max(quote.limits.fuel for quote in quotes), max(limit // MARGIN, 1)
+    most_output = max(quote.limits.output for quote in quotes) if use.is_output_auto else 0
+    limits = dearest, limit, min(_GENEROSITY * limit, most), most, output, most_output
+    return Estimate(*limits, True, use.fuel or dearest, dearest, use.size, kind)
 
 
 def _parts(group: Group, pricing: _Pricing, wishes: Wishes) -> list[Part]:
     count, largest = len(group.sizes), max(group.sizes)
     outline = Outline.of_program(group.code, group.limits)._replace(input_size=largest)
+    estimate = _estimate(group, pricing.quotes, wishes.bundle is not None)
+
+    def part(tasks: int, work: Outline) -> Part:
+        budget = group.budget and group.budget * (work.items or 1)
+        return Part(group, tasks, work, budget, pricing.bids(work, budget, estimate), estimate)
+
     try:
         if wishes.bundle is None:
-            return [
-                Part(group, count, outline, group.budget, pricing.prices(outline, group.budget))
-            ]
-        sample = bundles.sample_size(wishes.tolerance or BUNDLE_TOLERANCE)
-        cut = [
-            Part(group, 1, own, budget, pricing.prices(own, budget))
-            for own in _cut(group.sizes, outline, wishes.bundle, sample, pricing.quotes)
-            for budget in [group.budget and group.budget * own.items]
-        ]
-        # With no more items than a sample, the audit would run the whole job again.
-        if count > max(sample, len(cut)):
+            return [part(count, outline)]
+        tolerance = wishes.tolerance or BUNDLE_TOLERANCE
+        works = _cut(group.sizes, outline, wishes.bundle, pricing)
+        sample = bundles.sample_size(tolerance)
+        samples = [min(sample, work.items) for work in works]
+        if pricing.meters:
+            samples = assurance.samples_for([work.items for work in works], tolerance)
+        cut = [part(1, work._replace(sample=own)) for work, own in zip(works, samples, strict=True)]
+        # With no more items than a sample, the audit would run the whole job again at its limits.
+        if count > max(0 if pricing.meters else sample, len(cut)):
             return cut
         try:
             (plain,) = _parts(group, pricing, wishes._replace(bundle=None))
         except Refusal:
             return cut
-        return cut if sum(map(_outlay, cut)) < count * _outlay(plain) else [plain]
+        is_priced = group.use is not None or not pricing.meters
+        return cut if is_priced and sum(map(_outlay, cut)) < count * _outlay(plain) else [plain]
     except Refusal as refusal:
         if group.labels is None:
             raise
@@ -180,16 +231,21 @@ def _outlay(part: Part) -> int:
     return (price.cost if part.budget is None else price.budget) + price.audit_cost
 
 
-def _cut(
-    sizes: Sequence[int], item: Outline, most_items: int, sample: int, quotes: Sequence[Quote]
-) -> list[Outline]:
+def _cut(sizes: Sequence[int], item: Outline, most_items: int, pricing: _Pricing) -> list[Outline]:
     """Cut the inputs into as few bundles as fit every party's limits."""
-    offers = [quotes[0].auditor, *(quote.server for quote in quotes)]
+    offers = [pricing.quotes[0].auditor, *(quote.server for quote in pricing.quotes)]
     terms = [offer.tariff.bundles for offer in offers if offer.tariff.bundles]
     most_items = max(min([most_items, *(own.max_items for own in terms)]), 1)
     most_size = min((own.max_size for own in terms), default=math.inf)
     rooms = (offer.storage.max_size - item.shared_size for offer in offers if offer.storage)
     most_packed = min([_MOST_PACKED, *(room // (OPEN_BUNDLES_A_SERVER + 1) for room in rooms)])
+
+    def room(work: Outline) -> int:
+        """A metered bundle leaves half for its outputs, and ends early if they need more."""
+        if pricing.meters:
+            return 2 * (work.packed_size + work.items * METERED_ITEM_BYTES)
+        return work.bundle_size
+
     count = len(sizes)
     pieces = math.ceil(count / most_items)
     while True:
@@ -197,12 +253,11 @@ def _cut(
             item._replace(
                 input_size=max(sizes[start:end]),
                 items=end - start,
-                sample=min(sample, end - start),
                 packed_size=sum(sizes[start:end]) + bundles.LENGTH_BYTES * (end - start),
             )
             for start, end in pairwise(count * piece // pieces for piece in range(pieces + 1))
         ]
-        fit = all(own.bundle_size <= most_size and own.packed_size <= most_packed for own in cut)
+        fit = all(room(own) <= most_size and own.packed_size <= most_packed for own in cut)
         if fit or pieces == count:
             return cut
         pieces = min(pieces + 1 + pieces // 16, count)
@@ -225,6 +280,8 @@ def _split(parts: Sequence[Part], total: int, show: Callable[[int], str]) -> lis
         raise BondworkError(
             f"a total budget of {show(total)} is too little: the job needs {show(least)}"
         )
+    if any(part.is_metered for part in parts):  # No budget makes such an audit rarer.
+        return [floor * total // least for floor in floors]
     costs = numpy.repeat([float(part.cheapest.cost) for part in parts], counts)
     audit_costs = numpy.repeat([float(part.cheapest.audit_cost) for part in parts], counts)
     # A hair more than there is, so that rounding cannot make the least that will do infeasible.

@@ -1,11 +1,14 @@
 """An attempt is one try at a task. `transitions` says how its state may change."""
 
 import json
+import struct
+from collections.abc import Sequence
 from enum import StrEnum
 from typing import Any, NamedTuple
 
 from bondwork._client.results import Receipt
 from bondwork._client.store.deal import Deal
+from bondwork._client.store.estimate import Billed, Estimate, read_estimate
 from bondwork._work.blobs import Blob
 
 
@@ -49,6 +52,24 @@ class Price(NamedTuple):
         return self.budget + self.audit_cost
 
 
+class Timing(NamedTuple):
+    """These facts of a metered bundle say whether it ended too early, and how long it is kept."""
+
+    release_window: int
+    fuel_rate: int
+    keeps_outputs: int
+    seconds_left: int = 0
+    """The server released it so long before the deadline."""
+
+
+PASSED_ON = -1
+"""This is the place of an item that a later attempt has taken over."""
+
+
+def pack_places(places: Sequence[int]) -> bytes:
+    return struct.pack(f">{len(places)}q", *places)
+
+
 class Attempt(NamedTuple):
     """The fields are the columns that `schema` describes. A plain task has 0 `items`."""
 
@@ -83,12 +104,50 @@ class Attempt(NamedTuple):
     receipt: str | None
     doubtful: bool
     finished: int | None
+    place_list: bytes | None
+    passed_on: int
+    estimate_text: str | None
+    ran_out: str | None
+    meter: bytes | None
+    timing_text: str | None
+    billed_text: str | None
     deal: Deal
 
     @property
     def size(self) -> int:
         """It stands for this many of the job's inputs."""
-        return self.items or 1
+        return (self.items or 1) - self.passed_on
+
+    @property
+    def item_places(self) -> Sequence[int]:
+        """Give the place in the job of each item's input, or `PASSED_ON`."""
+        if self.place_list:
+            return struct.unpack(f">{self.items}q", self.place_list)
+        return range(self.position, self.position + (self.items or 1))
+
+    @property
+    def own_items(self) -> list[int]:
+        """List the items that it stands for."""
+        return [item for item, place in enumerate(self.item_places) if place != PASSED_ON]
+
+    @property
+    def places(self) -> Sequence[int]:
+        """List the places of the inputs that it stands for. They rise from `position`."""
+        places = self.item_places
+        return [place for place in places if place != PASSED_ON] if self.passed_on else places
+
+    @property
+    def estimate(self) -> Estimate | None:
+        return read_estimate(self.estimate_text) if self.estimate_text else None
+
+    @property
+    def timing(self) -> Timing:
+        assert self.timing_text, "it is not metered"
+        return Timing(*json.loads(self.timing_text))
+
+    @property
+    def billed(self) -> Billed | None:
+        return Billed(*json.loads(self.billed_text)) if self.billed_text else None
 
     @property
     def price(self) -> Price:
@@ -116,8 +175,15 @@ class Attempt(NamedTuple):
 
     @property
     def audit_size(self) -> int:
-        """An audit runs this many of its inputs."""
+        """An audit draws this many of its inputs evenly, from `pool_size`."""
+        if billed := self.billed:
+            return billed.even_draws
         return self.sample if self.items else 1
+
+    @property
+    def pool_size(self) -> int:
+        """The server committed to this many outputs."""
+        return billed.items if (billed := self.billed) else self.items or 1
 
     @property
     def audited_items(self) -> set[int]:
@@ -125,4 +191,4 @@ class Attempt(NamedTuple):
 
     @property
     def is_fully_audited(self) -> bool:
-        return self.verdict is not None and self.audit_size == self.size
+        return self.verdict is not None and self.audit_size == self.pool_size

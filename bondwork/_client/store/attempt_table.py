@@ -6,7 +6,7 @@ No other module writes to it, but for the sweep of old rows. Writes join the cal
 import os
 import sqlite3
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from bondwork._base import clock
@@ -22,7 +22,7 @@ _UNCOLLECTED = (
     "SELECT job FROM tasks INDEXED BY tasks_uncollected"
     " WHERE ended_at IS NULL AND state != 'replaced'"
 )
-_PAGE = 128
+_PAGE, _BILLS = 128, 16
 
 
 def _among(states: Iterable[State]) -> str:
@@ -38,6 +38,12 @@ class NewAttempt(NamedTuple):
     wished_budget: str | None
     most: str
     name: bytes
+    estimate_text: str | None = None
+    place_list: bytes | None = None
+    ran_out: str | None = None
+    tries: int = 1
+    avoided: str = ""
+    fallback: int | None = None
 
 
 class AttemptTable:
@@ -60,10 +66,13 @@ class AttemptTable:
 
     def names(self, task: Attempt) -> list[str]:
         """Say where each of its outputs belongs. A job that a program started names no places."""
-        (saved,) = self._column("SELECT name FROM tasks WHERE number = ?", task.number)
-        if not saved:
-            return [f"{task.job}-{task.position + item}.out" for item in range(task.size)]
-        return list(map(os.fsdecode, bundles.unpack(saved) if task.items else [saved]))
+        if not (saved := self.packed_names(task)):
+            return [f"{task.job}-{place}.out" for place in task.places]
+        names = bundles.unpack(saved) if task.items else [saved]
+        return [os.fsdecode(names[item]) for item in task.own_items]
+
+    def packed_names(self, task: Attempt) -> bytes:
+        return bytes(*self._column("SELECT name FROM tasks WHERE number = ?", task.number))
 
     def in_state(self, *states: State) -> list[Attempt]:
         return self._select(_among(states))
@@ -80,11 +89,16 @@ class AttemptTable:
 
     def with_outputs_from(self, server: str) -> list[Attempt]:
         """Find those that are not yet doubtful, and that the auditor has not run in full."""
-        return self._select(
+        found = self._select(
             f"{_among((State.HELD, State.DONE))} AND server = ? AND NOT doubtful"
             " AND (verdict IS NULL OR items > sample)",
             server,
         )
+        return [task for task in found if not task.is_fully_audited]
+
+    def lately_billed(self, job: str) -> list[Attempt]:
+        condition = "billed_text NOT NULL AND job = ? ORDER BY number DESC LIMIT ?"
+        return self._select(condition, job, _BILLS, index="tasks_billed")
 
     def doubtful(self, session: str, job: str | None) -> list[Attempt]:
         """Find them in one job or all of the session's, even if they have since been replaced."""
@@ -93,8 +107,18 @@ class AttemptTable:
 
     def doubted_before(self, task: Attempt) -> list[Attempt]:
         """Find the earlier tries whose doubtful outputs this one replaces."""
-        condition = "job = ? AND position = ? AND number < ? AND doubtful"
-        return self._select(condition, task.job, task.position, task.number, index="tasks_by_job")
+        condition = "job = ? AND position BETWEEN ? AND ? AND number < ? AND doubtful"
+        values = task.job, 0 if task.items else task.position, task.position, task.number
+        found = self._select(condition, *values, index="tasks_by_job")
+        return [earlier for earlier in found if task.position in earlier.places]
+
+    def latest_for(self, task: Attempt) -> list[Attempt]:
+        """Find the attempts that stand for the task's inputs now."""
+        found, left = [], set(task.places)
+        while left:
+            found += self.from_position(task.job, min(left), limit=1)
+            left -= {min(left), *found[-1].places}
+        return found
 
     def tries_after(self, job: str, last: Attempt | None) -> list[Attempt]:
         """Read the next page of all the job's rows."""
@@ -117,7 +141,7 @@ class AttemptTable:
     def counts(self, job: str) -> Counter[State]:
         """Count the job's inputs by their state."""
         rows = self._database.execute(
-            "SELECT state, sum(max(items, 1)) FROM tasks INDEXED BY tasks_by_state"
+            "SELECT state, sum(max(items, 1) - passed_on) FROM tasks INDEXED BY tasks_by_state"
             f" WHERE {_among((*UNFINISHED, *FINISHED))} AND job = ? GROUP BY state",
             (job,),
         )
@@ -153,7 +177,7 @@ class AttemptTable:
     def add(self, tasks: Iterable[NewAttempt]) -> None:
         self._database.executemany(
             f"INSERT INTO tasks ({', '.join(NewAttempt._fields)}, state)"
-            " VALUES (?, ?, ?, ?, ?, ?, ?, ?, 'waiting')",
+            f" VALUES ({'?, ' * len(NewAttempt._fields)}'waiting')",
             tasks,
         )
 
@@ -178,19 +202,14 @@ class AttemptTable:
         self._open.pop(before.id, None)
         return after
 
-    def try_again(self, task: Attempt, avoided: Sequence[str], fallback: int, sample: int) -> bool:
-        """Add a waiting row for the same work, unless one of the job's caps has no room for it."""
-        if not self._caps.has_room(task.job, int(task.most)):
-            return False
-        self._caps.count(task.job, int(task.most))
-        self._database.execute(
-            "INSERT INTO tasks (job, position, items, sample, work, wished_budget, most, name,"
-            " tries, avoided, fallback, state) SELECT job, position, items, ?, work,"
-            " wished_budget, most, name, tries + 1, ?, ?, 'waiting' FROM tasks WHERE number = ?",
-            (sample, " ".join(avoided), fallback, task.number),
-        )
+    def follow(self, task: Attempt, new: NewAttempt) -> Attempt | None:
+        """Add a waiting row for inputs of `task`, unless one of the job's caps has no room."""
+        if int(new.most) > self._caps.room(task.job):
+            return None
+        self._caps.count(task.job, int(new.most))
+        self.add([new])
         self._database.execute("UPDATE tasks SET ended_at = NULL WHERE number = ?", (task.number,))
-        return True
+        return self.get(*self._column("SELECT last_insert_rowid()"))
 
     def collected(self, tasks: Iterable[Attempt]) -> None:
         """Their results are safe elsewhere, so they and their earlier tries may go in a while."""

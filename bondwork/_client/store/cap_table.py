@@ -3,6 +3,7 @@
 A job is under the cap that it was started with, and under that of the session that waits for it.
 """
 
+import math
 import sqlite3
 from typing import NamedTuple
 
@@ -21,8 +22,9 @@ class CapTable:
     def find(self, cap: str | None) -> Cap | None:
         return next(iter(self._select("caps WHERE id = ?", cap)), None)
 
-    def has_room(self, job: str, amount: int) -> bool:
-        return all(cap.committed + amount <= cap.most for cap in self._over(job))
+    def room(self, job: str) -> float:
+        """Say how much more the job may commit."""
+        return max(min((cap.most - cap.committed for cap in self._over(job)), default=math.inf), 0)
 
     def add(self, cap: Cap) -> None:
         assert self._database.in_transaction, "another process could change what was read"

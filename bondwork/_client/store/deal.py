@@ -3,15 +3,26 @@
 import json
 from dataclasses import asdict, dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 from bondwork._base.forks import cached_property
-from bondwork._config.client import OnSlash
+from bondwork._config.client import WINDOW_SECONDS, OnSlash
 from bondwork._party.peer import Contact
+from bondwork._protocol.meter import Prices
+
+
+class Windows(NamedTuple):
+    """A window that the user did not give is made longer for work that needs it."""
+
+    release: int = WINDOW_SECONDS
+    audit: int = WINDOW_SECONDS
+    may_stretch_release: bool = True
+    may_stretch_audit: bool = True
 
 
 @dataclass(frozen=True)
 class Deal:
-    """Windows never follow from an offer: a server could shorten one until the client misses it."""
+    """No offer shortens a window: a server could shorten one until the client misses it."""
 
     servers: tuple[Contact, ...]
     auditor: Contact
@@ -26,6 +37,15 @@ class Deal:
     ok_exit: tuple[int, ...] = ()
     sampled_share: float = 0.0
     """The job's tolerance has this share of its plain tasks challenged."""
+    may_stretch_release: bool = False
+    may_stretch_audit: bool = False
+    highest_prices: tuple[Prices, ...] = ()
+    """No server and no auditor asked more than these two when the job was started."""
+
+    @property
+    def windows(self) -> Windows:
+        stretches = self.may_stretch_release, self.may_stretch_audit
+        return Windows(self.release_window, self.audit_window, *stretches)
 
     @cached_property
     def addresses(self) -> tuple[str, ...]:
@@ -46,4 +66,5 @@ class Deal:
 def read_deal(text: str) -> Deal:
     found = json.loads(text)
     found["servers"] = tuple(Contact(*server) for server in found["servers"])
+    found["highest_prices"] = tuple(Prices(*own) for own in found.get("highest_prices", ()))
     return Deal(**found | {"auditor": Contact(*found["auditor"]), "ok_exit": (*found["ok_exit"],)})

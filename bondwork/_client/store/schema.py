@@ -118,6 +118,23 @@ SELECT
     error, iif(finished IS NULL, NULL, receipt), finished, ended_at, name
 FROM tasks_1 LEFT JOIN batches ON batches.id = batch
 """
+_VERSION_3 = """
+-- `place_list` has each item's place in the job, unless they follow each other from `position`.
+-- Later attempts have taken over `passed_on` of the items, and `position` is the first other's.
+ALTER TABLE tasks ADD COLUMN place_list BLOB;
+ALTER TABLE tasks ADD COLUMN passed_on INTEGER NOT NULL DEFAULT 0;
+-- With an estimate, the limits in `work` and the amount `most` are settled when it is placed.
+ALTER TABLE tasks ADD COLUMN estimate_text TEXT;
+-- Its items ran out of a lower limit: this has that status and receipt, in case this try fails.
+ALTER TABLE tasks ADD COLUMN ran_out TEXT;
+-- A metered bundle has the first two once it is in a batch, and the third with its outputs.
+ALTER TABLE tasks ADD COLUMN meter BLOB;
+ALTER TABLE tasks ADD COLUMN timing_text TEXT;
+ALTER TABLE tasks ADD COLUMN billed_text TEXT;
+DROP INDEX tasks_by_state;
+CREATE INDEX tasks_by_state ON tasks (state, job, position, items, passed_on);
+CREATE INDEX tasks_billed ON tasks (job) WHERE billed_text NOT NULL;
+"""
 
 
 def _copy_version_1(database: sqlite3.Connection) -> None:
@@ -148,5 +165,6 @@ SCHEMA = Schema(
     (
         (follower.VERSION_1, works.VERSION_1, _VERSION_1),
         (follower.VERSION_2, works.VERSION_2, _VERSION_2, _copy_version_1, _VERSION_2_REST),
+        (_VERSION_3,),
     )
 )

@@ -71,5 +71,10 @@ class Store:
             with transaction(self.database):
                 self.database.execute("UPDATE waits SET text = ?, computed = ?", (text, computed))
 
+    def delete_unused(self, file: bytes) -> None:
+        """Delete the outputs of a bundle that was not paid for, unless another has the same."""
+        if file not in self.tasks.packed_outputs() | self.works.files_in_use():
+            self.works.files.remove(file)
+
     def sweep(self) -> None:
         self.works.sweep(*_SWEEP, more_files=self.tasks.packed_outputs)

@@ -2,15 +2,16 @@
 
 from bondwork._client.store.attempt import FINISHED, ON_CHAIN, UNREFUSED, State
 
-DRAFT_FIELDS = "server batch id secret revealed_for output packed error report"
+DRAFT_FIELDS = "server batch id secret revealed_for output packed error report meter timing_text"
 """These are cleared when a batch is dissolved."""
 _OUTPUT = "output packed packed_size"
-_ENDING = "receipt commitment verdict owed_until report"
+_BID = "cost audit_cost budget most work estimate_text meter timing_text"
+_ENDING = "receipt commitment verdict owed_until report timing_text"
 _SAME = None
 
 _TABLE = (
     # From these states, to one of these, setting these fields at most.
-    ([State.WAITING], [State.DRAFTED], "server cost audit_cost budget batch id secret"),
+    ([State.WAITING], [State.DRAFTED], f"server batch id secret {_BID}"),
     ([State.WAITING], [State.FAILED, State.CANCELLED, State.REPLACED], "error"),
     ([State.DRAFTED], [State.WAITING], DRAFT_FIELDS),
     ([State.DRAFTED, State.DELIVERED], [State.SUBMITTED], ""),
@@ -19,7 +20,9 @@ _TABLE = (
     (ON_CHAIN, [State.DRAFTED], ""),
     (ON_CHAIN, [_SAME], f"most {_OUTPUT}"),
     ([State.DRAFTED, *ON_CHAIN], [State.OWED], _ENDING),
-    ([State.OWED], [_SAME], f"report error {_OUTPUT}"),
+    ([State.OWED], [_SAME], f"report error billed_text {_OUTPUT}"),
+    # Later attempts take over the items that a bill leaves out, or that ran out of a limit.
+    ([State.OWED], [_SAME], "position place_list passed_on"),
     ([State.OWED], [State.HELD, *FINISHED, State.REPLACED], "error"),
     ([State.OWED, State.HELD, State.DONE], [_SAME], "doubtful error"),
     ([State.HELD], [State.DONE, State.REPLACED], "error"),

@@ -1,0 +1,218 @@
+"""A bid gives a task its limits, ceilings and windows with one server. It does no I/O.
+
+The client pays a metered bundle only for what it uses, so such a bundle asks for much more than it
+is expected to need. Where the offers or the money do not allow that, it asks for less.
+"""
+
+import math
+from bisect import bisect_left
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+from bondwork._client.planning.quote import Quote, Refusal
+from bondwork._client.planning.spread import OPEN_BUNDLES_A_SERVER
+from bondwork._client.store.attempt import Price
+from bondwork._client.store.estimate import Estimate
+from bondwork._protocol.meter import Meter, divide_up
+from bondwork._protocol.offers import MeteringTerms, Offer
+from bondwork._protocol.outline import METERED_ITEM_BYTES, Outline
+from bondwork._work.reference import show_fuel
+from bondwork._work.spec import most_output_bytes
+
+_SURE_RATE = 4 * 10**9
+"""A party that states no rate is taken to do this much fuel in a second."""
+_RELEASE_TIMES, _AUDIT_TIMES = 4, 5
+"""A window is so many times as long as the work in it."""
+_SPARE = 2
+"""A ceiling is so many times what is expected, and one limit for each of the server's slots."""
+_CARRIED_A_SECOND = 64 * 1024
+"""One bundle asks for no more bytes of output than this for each second of its audit window."""
+_STEPS = 64
+
+
+class Bid(NamedTuple):
+    work: Outline
+    """This has the limits that were chosen, and the meter if there is one."""
+    price: Price
+    release_window: int
+    audit_window: int
+    quote: Quote
+    estimate: Estimate | None = None
+    is_cramped: bool = False
+    """The money allows no ceiling that would see all the items through."""
+
+    @property
+    def expected(self) -> Price:
+        """Give the wage and the fee that are likely, with the wage for the budget too."""
+        work, meter, estimate = self.work, self.work.meter, self.estimate
+        if not (meter and estimate):
+            return self.price
+        size = work.packed_size + work.items * (estimate.size + METERED_ITEM_BYTES)
+        wage, fee = (
+            prices.total(runs, runs * estimate.fuel, size)
+            for prices, runs in (
+                (meter.server, work.items),
+                (meter.auditor, work.most_sampled),
+            )
+        )
+        return Price(wage, fee, wage)
+
+
+def bid(
+    quote: Quote,
+    work: Outline,
+    budget: int | None = None,
+    estimate: Estimate | None = None,
+    money: float = math.inf,
+) -> Bid:
+    """Give the best bid that locks no more than `money`, or else the least that the parties take.
+
+    This raises `Refusal` if they take none.
+    """
+    if estimate is None:
+        return _fixed(quote, work, budget, None)
+    if estimate.is_auto:
+        allowed = quote.limits
+        output = min(estimate.output, allowed.output) if estimate.most_output else estimate.output
+        usual, generous = (min(fuel, allowed.fuel) for fuel in (estimate.usual, estimate.generous))
+        estimate = estimate._replace(usual=usual, generous=generous, output=output)
+    work = work._replace(limits=replace(work.limits, output=estimate.output))
+    if work.items and quote.meters:
+        return _Metering(quote, work, budget, estimate).bid(money)
+    least = estimate.least if estimate.is_auto else estimate.usual
+    for limit in _halvings(estimate.usual, least):
+        with suppress(Refusal):
+            if (found := _fixed(quote, _at(work, limit), budget, estimate)).price.lock <= money:
+                return found
+    return _fixed(quote, _at(work, least), budget, estimate)
+
+
+def _fixed(quote: Quote, work: Outline, budget: int | None, estimate: Estimate | None) -> Bid:
+    fuel = work.limits.fuel
+    windows = _windows(quote, fuel, fuel * max(work.sample, 1))
+    estimate = estimate and estimate._replace(usual=fuel)
+    return Bid(work, quote.price(work, budget), *windows, quote, estimate)
+
+
+class _Metering:
+    def __init__(self, quote: Quote, work: Outline, budget: int | None, estimate: Estimate) -> None:
+        server, auditor = quote.server.tariff.metering, quote.auditor.tariff.metering
+        assert server and auditor
+        self._quote, self._work, self._budget, self._estimate = quote, work, budget, estimate
+        self._server: MeteringTerms = server
+        self._auditor: MeteringTerms = auditor
+        self._expected = work.items * estimate.fuel
+
+    def bid(self, money: float) -> Bid:
+        """A limit that is too low wastes items, so the ceiling gives way before the limit does."""
+        estimate, items = self._estimate, self._work.items
+        # The offers must allow the limit that a user gave, whichever limit the items start with.
+        self._quote.require_allowed(self._metered(max(estimate.usual, estimate.least), 0)[0])
+        for limit in _halvings(self._highest_limit(), estimate.least):
+            enough = min(self._expected + 2 * limit, items * limit)
+            if found := self._highest_ceiling(limit, enough, money):
+                return found
+        least = estimate.least
+        found = self._highest_ceiling(least, least, money) or self._with(least, least)
+        return found._replace(is_cramped=True)
+
+    def _highest_limit(self) -> int:
+        """Only a limit that the items may really need makes the windows longer."""
+        windows = self._quote.windows
+        in_time = min(
+            self._server.fuel_rate * windows.release // _RELEASE_TIMES,
+            self._auditor.most_sample_fuel(windows.audit) // (self._slots + 1),
+        )
+        return max(min(self._estimate.generous, in_time), self._estimate.usual)
+
+    def _highest_ceiling(self, limit: int, lowest: int, money: float) -> Bid | None:
+        wished = self._work.items * limit
+        if self._expected:
+            wished = min(_SPARE * self._expected + (self._slots + 1) * limit, wished)
+
+        def at(step: int) -> Bid | None:
+            """The steps rise evenly in ratio, since the ceilings may be far apart."""
+            fuel = max(int(lowest * (wished / lowest) ** (step / _STEPS)), lowest)
+            with suppress(Refusal):
+                found = self._with(limit, fuel if step < _STEPS else wished)
+                return found if found.price.lock <= money else None
+            return None
+
+        if found := at(_STEPS):
+            return found
+        fitting = bisect_left(range(_STEPS), True, key=lambda step: not at(step)) if at(0) else 0
+        return at(fitting - 1) if fitting else None
+
+    def _with(self, limit: int, fuel: int) -> Bid:
+        work, release, audit = self._metered(limit, fuel)
+        if reason := self._auditor.window_refusal(work, release, audit):
+            raise Refusal(f"the auditor would refuse: {reason}")
+        for name, window, most in (
+            ("release", release, self._server.fuel_rate * release // 2),
+            ("audit", audit, self._auditor.most_sample_fuel(audit)),
+        ):
+            if limit > most:
+                raise Refusal(
+                    f"the {name} window of {window:,} s is too short"
+                    f" for a fuel limit of {show_fuel(limit)}"
+                )
+        price = self._quote.price(work, self._budget)
+        return Bid(work, price, release, audit, self._quote, self._estimate)
+
+    def _metered(self, limit: int, fuel: int) -> tuple[Outline, int, int]:
+        """Give the work with its meter, and its release and audit windows."""
+        quote, work, slots = self._quote, _at(self._work, limit), self._slots
+        sampled = min(work.sample + 1, work.items)
+        dearest = min(sampled * self._estimate.dearest + slots * limit, sampled * limit, fuel)
+        release, audit = _windows(quote, max(limit, min(self._expected, fuel) // slots), dearest)
+        prices = quote.server.tariff.prices, quote.auditor.tariff.prices
+        meter = Meter(*prices, fuel, self._most_size(), self._auditor.most_sample_fuel(audit))
+        return work._replace(meter=meter), release, audit
+
+    def _most_size(self) -> int:
+        work, quote = self._work, self._quote
+        one = most_output_bytes(work.limits)
+        wished = _SPARE * work.items * self._estimate.size + (self._slots + 1) * one
+        rooms = [work.items * one, max(quote.windows.audit * _CARRIED_A_SECOND, 2 * one)]
+        beside = work.packed_size + work.items * METERED_ITEM_BYTES
+        for offer in (quote.server, quote.auditor):
+            if offer.tariff.bundles:
+                rooms.append(offer.tariff.bundles.max_size - beside)
+            if offer.storage:
+                room = offer.storage.max_size - work.shared_size
+                rooms.append(room // (OPEN_BUNDLES_A_SERVER + 1) - beside)
+        return max(min(wished, *rooms), one)
+
+    @property
+    def _slots(self) -> int:
+        return min(self._server.slots, self._work.items)
+
+
+def _windows(quote: Quote, server_fuel: int, auditor_fuel: int) -> tuple[int, int]:
+    """Give a release and an audit window for this much work, in a row, by each party."""
+    windows, longest = quote.windows, quote.longest_window
+
+    def stretched(window: int, fuel: int, offer: Offer) -> int:
+        rate = offer.tariff.metering.fuel_rate if offer.tariff.metering else _SURE_RATE
+        # Whole multiples let tasks with different limits share a batch.
+        return max(min(divide_up(fuel, rate * window) * window, longest), window)
+
+    release, audit = windows.release, windows.audit
+    if windows.may_stretch_release:
+        release = stretched(release, _RELEASE_TIMES * server_fuel, quote.server)
+    if windows.may_stretch_audit:
+        audit = stretched(audit, _AUDIT_TIMES * auditor_fuel, quote.auditor)
+    return release, audit
+
+
+def _halvings(highest: int, lowest: int) -> Iterator[int]:
+    while highest > lowest:
+        yield highest
+        highest //= 2
+    yield lowest
+
+
+def _at(work: Outline, fuel: int) -> Outline:
+    return work._replace(limits=replace(work.limits, fuel=fuel))
