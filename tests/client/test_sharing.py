@@ -63,8 +63,6 @@ def test_a_child_can_neither_use_nor_harm_what_it_inherits(settings, gate):
                     use()
             with pytest.raises(bondwork.BondworkError, match="across a fork"):
                 executor.map("upper-v1", ["more"])
-            with pytest.raises(bondwork.BondworkError, match="was forked while"):
-                outsource(settings)
             assert not future.cancel() and not called
             executor.shutdown(cancel_futures=True)
 
@@ -82,10 +80,11 @@ def test_a_pool_that_forked_under_one_executor_does_not_hold_up_the_next(setting
         assert outsource(settings) == b"HELLO"
 
 
-def test_a_child_makes_its_own_executor_once_the_parents_is_shut_down(settings):
-    with bondwork.Executor(**settings) as executor:
-        results = executor.map("upper-v1", ["one"])
-    with ProcessPoolExecutor(1, FORK) as pool:
+def test_children_make_their_own_executors_during_and_after_the_parents(settings):
+    with ProcessPoolExecutor(2, FORK) as pool:
+        with bondwork.Executor(**settings) as executor:
+            results = executor.map("upper-v1", ["one"])
+            assert list(pool.map(outsource, [settings] * 2, timeout=60)) == [b"HELLO"] * 2
         assert pool.submit(outsource, settings).result(60) == b"HELLO"
     assert [result.output for result in results] == [b"ONE"]
 

@@ -75,7 +75,7 @@ def test_a_child_leaves_an_open_transaction_alone(run):
 
         def child():
             refused(lambda: database.execute("SELECT 1"), "was forked while")
-            refused(lambda: open_database(path, schema), f"was forked while {path} was open")
+            refused(lambda: open_database(path, schema), f"was forked while {path} was in use")
             open_database(folder / "closed.sqlite", schema).close()
 
         with closing(open_database(path, schema)) as database, transaction(database):
@@ -85,6 +85,41 @@ def test_a_child_leaves_an_open_transaction_alone(run):
         database = open_database(path, schema)
         assert database.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
         assert database.execute("SELECT count(*) FROM notes").fetchall() == [(50,)]
+    """)
+
+
+def test_children_write_under_locks_of_their_own_while_the_parent_writes(run):
+    run("""
+        import sqlite3
+        from bondwork._store.database import Schema, open_database, transaction
+        schema, path = Schema((("CREATE TABLE notes (text)",),)), folder / "state.sqlite"
+        stop, ours, theirs = threading.Event(), *socket.socketpair()
+
+        def write(database, text):
+            with transaction(database):
+                database.execute("INSERT INTO notes VALUES (?)", (text,))
+
+        def keep_writing():
+            database = open_database(path, schema)
+            database.execute("PRAGMA synchronous = OFF")
+            while not stop.wait(0.001):
+                write(database, "parent")
+            database.close()
+
+        idle = open_database(path, schema)
+        (writing := threading.Thread(target=keep_writing, daemon=True)).start()
+        for _ in range(10):
+            in_child(lambda: write(open_database(path, schema), "child"))
+        if (child := os.fork()) == 0:
+            ours.close()
+            own = open_database(path, schema)
+            theirs.send(b"!"), theirs.recv(1), write(own, "child"), os._exit(0)
+        theirs.close(), ours.recv(1), stop.set(), writing.join()
+        idle.close()  # If the child held no lock, this would delete the log that it writes to.
+        ours.send(b"!"), os.waitpid(child, 0)
+        query = "SELECT count(*), (SELECT * FROM pragma_integrity_check) FROM notes"
+        found = sqlite3.connect(path).execute(f"{query} WHERE text = 'child'").fetchone()
+        assert found == (11, "ok"), found
     """)
 
 

@@ -12,7 +12,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain, pairwise
 from pathlib import Path
-from weakref import WeakSet
 
 from bondwork._base.disk.locks import try_lock
 from bondwork._base.errors import BondworkError
@@ -43,7 +42,7 @@ class Jobs:
 
     def __init__(self, state: Path, asset: Asset, cap: int | None = None) -> None:
         self.session, self._asset, self._cap = secrets.token_hex(8), asset, cap
-        self._store, self._is_open = Store(open_database(state, SCHEMA), state), True
+        self._store = Store(open_database(state, SCHEMA), state)
         self._alive = try_lock(self._store.session_lock(self.session))
         self._lock, self._process = threading.RLock(), os.getpid()
         self.files = self._store.works.files
@@ -69,22 +68,11 @@ class Jobs:
         self._store.session_lock(self.session).unlink(missing_ok=True)
         if self._alive:
             self._alive.close()
-        _left.add(self)
-
-    def close_until_read(self) -> None:
-        with self._lock:
-            if self._store.path.exists():  # Otherwise this is the only way to what it held.
-                self._store.database.close()
-                self._is_open = False
 
     @contextmanager
     def reading(self) -> Iterator[Store]:
         self.require_own()
         with self._lock:
-            if not self._is_open:
-                if not (path := self._store.path).exists():
-                    raise BondworkError(f"{path} was deleted before its results were read")
-                self._store, self._is_open = Store(open_database(path, SCHEMA), path), True
             yield self._store
 
     @contextmanager
@@ -265,16 +253,3 @@ class Jobs:
                     store.tasks.collected(tasks)
         except BondworkError as error:
             warn(str(error))  # The caller still gets what it has paid for.
-
-
-_left = WeakSet[Jobs]()
-
-
-def _close_those_that_left() -> None:
-    """A forked child cannot open a database that its parent had open."""
-    for jobs in list(_left):
-        if not jobs.is_inherited:
-            jobs.close_until_read()
-
-
-os.register_at_fork(before=_close_those_that_left)
