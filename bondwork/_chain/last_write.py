@@ -17,7 +17,6 @@ class LastWrite:
     def __init__(self) -> None:
         self.path: Path | None = None
         self._block, self._noted_at = 0, 0.0
-        self._forgotten_at = 0.0
 
     def note(self, block: int) -> None:
         self._block, self._noted_at = max(block, self.block() or 0), clock.wall()
@@ -28,12 +27,15 @@ class LastWrite:
                     file.write(f"{self._block:20}")
 
     def forget(self) -> None:
-        self._forgotten_at = clock.wall()
+        self._noted_at = 0.0
+        if self.path:
+            with suppress(OSError):
+                self.path.unlink()
 
     def block(self) -> int | None:
         notes = [(self._block, self._noted_at)]
         if self.path:
             with suppress(OSError, ValueError):
                 notes.append((int(self.path.read_text()), self.path.stat().st_mtime))
-        since = max(clock.wall() - _SECONDS, self._forgotten_at)
+        since = clock.wall() - _SECONDS
         return max((block for block, noted_at in notes if noted_at > since), default=None)

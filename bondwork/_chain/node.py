@@ -13,6 +13,7 @@ from bondwork._base.log import warn
 from bondwork._chain.endpoint import BadGateway, Dropped, Endpoint, Throttled
 from bondwork._chain.errors import ChainReplaced, NoBlock, NodeError, RpcError, Unavailable
 from bondwork._chain.last_write import LastWrite
+from bondwork._chain.pace import LOCAL_CHAIN_IDS
 
 __all__ = ["Block", "ChainReplaced", "Node", "NodeError", "RpcError", "to_hex", "unhex"]
 
@@ -21,6 +22,8 @@ _PAUSES = (0.1, 0.3, 1.0, 3.0)
 _FALLBACK_SECONDS = 300
 """A fallback stays in use for so long before the first node is tried again."""
 _LONGEST_INTERVAL = 600
+_MOST_LOCAL_LAG = 2
+"""A local chain that is more blocks than this behind a write was reverted, and does not lag."""
 
 
 class Block(NamedTuple):
@@ -187,7 +190,8 @@ class Node:
         """
         if (written := self.last_write.block()) is not None:
             head = self.number("eth_blockNumber")
-            for pause in (*_PAUSES, _PAUSES[-1], 0):
+            is_reverted = written - head > _MOST_LOCAL_LAG and self.chain_id in LOCAL_CHAIN_IDS
+            for pause in () if is_reverted else (*_PAUSES, _PAUSES[-1], 0):
                 try:
                     return read(max(head, written))
                 except (RpcError, NoBlock) as error:
@@ -197,7 +201,7 @@ class Node:
                         break
                 clock.sleep(pause)
             else:
-                self.last_write.forget()  # A reorg has left the chain shorter.
+                self.last_write.forget()  # A reorg or a revert has left the chain shorter.
         return read("latest")
 
     def coins(self, address: str) -> int:

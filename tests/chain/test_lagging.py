@@ -6,6 +6,8 @@ from contextlib import closing
 import pytest
 from eth_account import Account
 
+from bondwork._base import clock
+from bondwork._chain.naming import share_last_write
 from bondwork._chain.node import Node
 from bondwork._chain.pace import LOCAL_PACE
 from bondwork._chain.wallet import Wallet
@@ -79,3 +81,21 @@ def test_a_write_is_forgotten_with_time_or_when_its_block_stays_away(anvil, adva
     assert node.last_write.block() is None
     node.last_write.note(10**6)
     assert node.coins(address) == 5 and node.last_write.block() is None
+
+
+@pytest.mark.parametrize(("blocks", "waits"), [(1, [True, False]), (3, [False, False])])
+def test_a_reverted_chain_holds_up_one_command_at_most(anvil, tmp_path, advance, blocks, waits):
+    def command():
+        share_last_write(node := Node(anvil), tmp_path)
+        node.last_write.path.parent.mkdir(exist_ok=True)
+        return node
+
+    node, address = command(), Account.create().address
+    snapshot = node.request("evm_snapshot")
+    for amount in range(1, blocks + 1):
+        give(node, {address: amount})
+    node.request("evm_revert", snapshot)
+    for does_wait in waits:
+        began = clock.monotonic()
+        assert command().coins(address) == 0
+        assert (clock.monotonic() - began > 7) == does_wait
