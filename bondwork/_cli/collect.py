@@ -11,10 +11,9 @@ from bondwork._base.errors import BondworkError
 from bondwork._base.log import warn
 from bondwork._base.progress import ProgressBar
 from bondwork._base.text import counted, printable, table
-from bondwork._cli.job_lines import prepare_output
+from bondwork._cli.job_lines import Job, prepare_output
 from bondwork._cli.options import print_json
 from bondwork._client.api import notices, summary
-from bondwork._client.api.jobs import Jobs
 from bondwork._client.api.session import Session
 from bondwork._client.api.unpacking import Outcome
 from bondwork._client.results import Receipt, Result, TaskFailed
@@ -96,17 +95,33 @@ def collect(session: Session, jobs: list[str], folder: Path, as_json: bool) -> i
     return int(minded or any(report.error for report in reports))
 
 
-def failed_outputs(jobs: Jobs, job: str) -> set[str]:
-    """Name the outputs that an ended job did not give, or that made its exit status 1."""
+def rewrite_sound_outputs(session: Session, job: Job) -> set[str]:
+    """If an ended job partly failed, write what it did give, and name those outputs.
+
+    The files cannot be taken as they are, since another job may have written them meanwhile.
+    """
+    jobs = session.jobs
     with jobs.reading() as store:
-        return {
+        failed = {
             name
-            for task in store.tasks.of_job(job, *FINISHED)
+            for task in store.tasks.of_job(job.id, *FINISHED)
             for name, outcome in zip(store.tasks.names(task), jobs.outcomes(task), strict=True)
             if isinstance(outcome, TaskFailed)
             or (outcome.doubtful and task.deal.on_slash != "ignore")
             or not succeeded(Output(outcome.status, outcome.output), task.deal.ok_exit)
         }
+        runs = store.jobs.runs_of(job.id) if failed else []
+        tasks = [task for run in runs for task in store.tasks.of_job(run, State.DONE)]
+    if tasks:
+        job.prepare_outputs()
+    writer = _Writer(session, Path())
+    is_sound = {
+        str(report.output): not report.error
+        and (not report.doubtful or task.deal.on_slash == "ignore")
+        for task in sorted(tasks, key=lambda task: task.number)
+        for report in writer.reports(task)
+    }
+    return set(filter(is_sound.get, is_sound)) - failed
 
 
 class _Writer:

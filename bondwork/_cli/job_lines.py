@@ -103,11 +103,8 @@ class Job:
             self._rows.append(_Row(kind, line.input, line.output, len(data)))
         self.id = digest.hexdigest()[:12]
 
-    def keep_only_missing(self, failed: Collection[str]) -> int:
-        """Drop the lines whose outputs are there and did not fail, and say how many those are."""
-        before = self._rows
-        self._rows = [row for row in before if str(row.output) in failed or not row.output.exists()]
-        return len(before) - len(self._rows)
+    def leave_out(self, outputs: Collection[str]) -> None:
+        self._rows = [row for row in self._rows if str(row.output) not in outputs]
 
     def groups(self, regroup: bool) -> list[Group]:
         """With `regroup`, lines that are alike come together even if others stand between."""

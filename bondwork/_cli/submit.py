@@ -87,10 +87,10 @@ def _start(session: Session, settings: Settings, job: Job, buy_all: bool) -> lis
         jobs = _adopt(session, settings, job.id)
         _say(f"Job {job.id} was started before: resuming it")
         return jobs
-    failed = set() if buy_all else collect.failed_outputs(session.jobs, job.id)
-    if failed and (kept := job.keep_only_missing(failed)):
+    if not buy_all and (kept := collect.rewrite_sound_outputs(session, job)):
+        job.leave_out(kept)
         _say(
-            f"Job {job.id} partly failed before: keeping {counted(kept, 'output')}, and buying"
+            f"Job {job.id} partly failed before: keeping {counted(len(kept), 'output')}, and buying"
             " only what is missing. --buy-all buys all of it again"
         )
     deal, quotes = session.meeting.terms(settings)

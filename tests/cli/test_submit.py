@@ -111,10 +111,13 @@ class TestSubmit:
             return [Path(task["output"]).name[0] for task in ran._replace(status=0).json["tasks"]]
 
         assert bought() == ["a", "b", "c"]
-        Path("out/a.txt.out").unlink()
-        assert bought() == ["a", "c"] and bought() == ["c"]
+        gone, spoilt = outputs = Path("out/a.txt.out"), Path("out/b.txt.out")
+        right = [path.read_bytes() for path in outputs]
+        for _ in range(2):
+            gone.unlink(), spoilt.write_text("the output of another job")
+            assert bought() == ["c"] and [path.read_bytes() for path in outputs] == right
         assert bought("--buy-all") == ["a", "b", "c"]
-        assert sum(bondwork("status", "--json").json["tasks"].values()) == 9
+        assert sum(bondwork("status", "--json").json["tasks"].values()) == 8
 
     def test_bad_requests_are_one_line_and_move_no_money(self, anvil):
         Path("other").mkdir()

@@ -29,6 +29,10 @@ class JobTable:
         rows = self._database.execute("SELECT id FROM jobs WHERE session = ? AND ready", (session,))
         return [job for (job,) in rows]
 
+    def runs_of(self, job: str) -> list[str]:
+        """A job that is bought again adds a suffix to the id of its earlier run."""
+        return [run.id for run in self._select("id GLOB ?", f"{job}*")]
+
     def latest(self, count: int) -> list[str]:
         return [job.id for job in self._select("ready ORDER BY rowid DESC LIMIT ?", count)][::-1]
 
