@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import count, pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from bondwork._base import clock
 from bondwork._base.errors import BondworkError
@@ -13,7 +13,7 @@ from bondwork._base.log import warn
 from bondwork._chain.endpoint import BadGateway, Dropped, Endpoint, Throttled
 from bondwork._chain.errors import ChainReplaced, NoBlock, NodeError, RpcError, Unavailable
 from bondwork._chain.last_write import LastWrite
-from bondwork._chain.pace import LOCAL_CHAIN_IDS
+from bondwork._chain.pace import LOCAL_CHAIN_IDS, Block
 
 __all__ = ["Block", "ChainReplaced", "Node", "NodeError", "RpcError", "to_hex", "unhex"]
 
@@ -24,17 +24,6 @@ _FALLBACK_SECONDS = 300
 _LONGEST_INTERVAL = 600
 _MOST_LOCAL_LAG = 2
 """A local chain that is more blocks than this behind a write was reverted, and does not lag."""
-
-
-class Block(NamedTuple):
-    number: int
-    hash: bytes
-    parent: bytes
-    timestamp: int
-    base_fee: int | None
-    gas_limit: int = 0
-    amsterdam: bool = False
-    """It says whether the header has the fields that came with the Amsterdam rules."""
 
 
 def unhex(text: str) -> bytes:

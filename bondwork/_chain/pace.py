@@ -1,16 +1,24 @@
 """Decide how patient to be with a chain, what to pay it, and what time it is there."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
-
-if TYPE_CHECKING:  # Every command's help shows these defaults, and must not load web3 for that.
-    from bondwork._chain.node import Block
+from typing import NamedTuple
 
 GWEI = 10**9
 GANACHE_CHAIN_ID = 1337
 LOCAL_CHAIN_IDS = (GANACHE_CHAIN_ID, 31337)
 _MOST_AHEAD, _MOST_BEHIND = 120, 600
 _LONGEST_REST = 0.3
+
+
+class Block(NamedTuple):
+    number: int
+    hash: bytes
+    parent: bytes
+    timestamp: int
+    base_fee: int | None
+    gas_limit: int = 0
+    amsterdam: bool = False
+    """It says whether the header has the fields that came with the Amsterdam rules."""
 
 
 @dataclass(frozen=True)
@@ -90,11 +98,11 @@ class ChainClock:
         self.moved_at = 0.0
         """A new block was last seen at this time, by our own clock."""
 
-    def hint(self, block: "Block", wall: float) -> None:
+    def hint(self, block: Block, wall: float) -> None:
         """The chain's clock has reached at least the time of `block`."""
         self._offset = max(self._offset, block.timestamp - wall)
 
-    def observe(self, head: "Block", wall: float) -> None:
+    def observe(self, head: Block, wall: float) -> None:
         if head.number > self._head:
             # It was made since we last looked, which also shows a clock that is behind ours.
             self._offset = min(self._offset, head.timestamp - self._seen_at)
