@@ -55,7 +55,11 @@ class Setting(Generic[Value]):
     @overload
     def __get__(self, section: Section, owner: type) -> Value: ...
     def __get__(self, section: Section | None, owner: type) -> Self | Value:
-        return self if section is None else cast(Value, self._look_up(section.sources))
+        if section is None:
+            return self
+        # The sources never change, so the instance keeps the value and is not asked again.
+        value = vars(section)[self.name.replace("-", "_")] = self._look_up(section.sources)
+        return cast(Value, value)
 
     @property
     def variable(self) -> str:
