@@ -259,7 +259,7 @@ class Server:
                 if (task := self._tasks.all.get(claim.task)) and task.stage is Stage.REFUSED:
                     self._tasks.drop(claim.task)
                     self.holder.hold_again(task.entry)
-                    self._hold_outputs(self._tasks.all.get(claim.task))
+                self._hold_outputs(self._tasks.all.get(claim.task))
 
     def act(self) -> None:
         self._computing.check()

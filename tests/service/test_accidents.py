@@ -109,6 +109,23 @@ def test_a_server_that_restarts_with_a_damaged_program_still_answers_the_audit(s
     assert is_matched(stage, sent)
 
 
+def test_a_bundle_that_loses_its_input_during_its_release_is_answered_for(stage, monkeypatch):
+    server = stage.start("server")
+    with monkeypatch.context() as patch:
+        lose_the_node_after_sending(server, patch)
+        (sent,) = stage.send(Bundled(stage.files).work)
+        stage.released(sent)
+        with server.party.lock:
+            task = server.holder.tasks.all[sent.id]
+            assert not task.entry.claim
+            server.holder.lose(task)
+    until(lambda: task.entry.claim)
+    with server.party.lock:
+        assert task.stage == "outputs_only"
+    stage.reveal(sent)
+    assert is_matched(stage, sent)
+
+
 def test_a_damaged_limit_is_asked_for_again_and_costs_no_file(stage):
     stage.start("server", Watched(hold=lambda _: True))
     bundle = Bundled(stage.files).work
