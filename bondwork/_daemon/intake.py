@@ -76,6 +76,8 @@ class Intake:
             complete, missing = self._await_files(sender, self._with_room(offered, answers))
             self._keep({task: sent[task.entry.id] for task in complete})
             answers |= {task.entry.id: task.refusal for task in complete}
+            for task in filter(None, map(self._tasks.all.get, hashed)):
+                task.shed_program()
         return Taken.of(answers, missing)
 
     def receive_piece(self, sender: str, piece: Piece) -> Received:

@@ -106,6 +106,11 @@ class OpenTask:
             self.outline = outline._replace(input_size=len(work.input))
         return self
 
+    def shed_program(self) -> None:
+        """No quota bounds the list of files of a task that was turned away."""
+        if self.stage in (Stage.MISSING, Stage.REFUSED, Stage.LOST):
+            self.program = _UNKNOWN
+
     @property
     def has_input(self) -> bool:
         return self.stage in _WITH_INPUT

@@ -7,6 +7,7 @@ import pytest
 from bondwork._protocol.events import AuditOpened
 from bondwork._sandbox.execute import execute
 from bondwork._work.spec import MIB, Work
+from tests.service.test_storage import with_file
 from tests.support.processes import until
 from tests.support.threaded_parties import HOUR, LIMITS, Watched, primes
 
@@ -64,6 +65,15 @@ def test_kept_inputs_never_crowd_out_an_audit(stage):
     stage.reveal(audited)
     until(lambda: stage.upload("auditor", audited) == [None])
     assert stage.outcome(audited) == "matched"
+
+
+def test_the_list_of_files_of_a_task_that_was_turned_away_takes_no_memory(stage):
+    auditor = stage.start("auditor", sender_storage=MIB)
+    *turned_away, kept = stage.submit(*(with_file(stage, n) for n in (MIB - 5000, 2 * MIB, 10)))
+    assert all(stage.upload("auditor", *turned_away)) and stage.upload("auditor", kept) == [None]
+    with auditor.party.lock:
+        tasks = auditor.holder.tasks.all
+        assert [id for id, task in tasks.items() if task.program.files] == [kept.id]
 
 
 @pytest.mark.slow
