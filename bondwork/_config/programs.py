@@ -3,7 +3,7 @@
 from typing import Final, Literal
 
 from bondwork._base.values import choice, size, whole
-from bondwork._config.setting import Section, optional, repeated
+from bondwork._config.setting import Section, optional, repeated, switch
 from bondwork._python.runtimes.catalogue import RUNTIMES
 from bondwork._work import spec
 
@@ -39,3 +39,4 @@ class ProgramSettings(Section):
         f" (default: {spec.Limits.output // spec.MIB} MiB, and more for Python)",
     )
     ok_exit = repeated(whole(0, 2**32 - 1), "CODE", "an exit code that means success, as 0 does")
+    trust_models = switch("let a function's value hold scikit-learn models, which are not checked")

@@ -6,7 +6,7 @@ have changed, which is cheap, and the costly steps are remembered by what it fin
 
 import os
 import threading
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from functools import lru_cache
 from pathlib import Path
 
@@ -21,7 +21,9 @@ from bondwork._programs.prepared import Prepared as Prepared
 from bondwork._programs.program import Module, Program
 from bondwork._python import task
 from bondwork._python.guest import packages
+from bondwork._python.guest.codec import Names
 from bondwork._python.packages import choice
+from bondwork._python.returned import Expected
 from bondwork._python.runtimes.catalogue import RUNTIMES
 from bondwork._python.shipping import user_code
 from bondwork._sandbox.versions import needs_version_2
@@ -39,11 +41,11 @@ def prepare(
     program: Program | Module,
     settings: Settings,
     blobs: BlobFolder,
-    also: Mapping[str, object] | None = None,
+    held: Names | None = None,
 ) -> Prepared:
     """Put what the program needs into `blobs`, or say why it cannot run.
 
-    `also` has the classes and functions that a function's inputs hold, by their names.
+    `held` has what a function's inputs need, as `Prepared.encode` found it.
     """
     program = program if isinstance(program, Program) else Program(program)
     module = program.module
@@ -52,7 +54,7 @@ def prepare(
     if isinstance(module, bytes):
         return _other("the module", module, program, settings, blobs)
     if not isinstance(module, str | os.PathLike):
-        found = user_code.of_function(module, program.packages, also or {})
+        found = user_code.of_function(module, program.packages, held or Names())
         return _python(found, program, settings, blobs)
     if (path := Path(module)).suffix.lower() == ".py":
         return _python(user_code.of_script(path, program.packages), program, settings, blobs)
@@ -95,11 +97,15 @@ def _python(
         if is_function:
             user_code.check_callable(program.module)
         inputs = program.args, program.env, files, program.input_as
-        code = task.set_up(found.whole(chosen, runtime), runtime, *inputs, limits.output, blobs)
-        return Prepared(code, is_auto, title, limits, blobs, runtime, is_function)
+        sent = found.whole(chosen, runtime)
+        code = task.set_up(sent, runtime, *inputs, limits.output, blobs)
+        named = found.packing.table.by_name if found.packing else {}
+        expected = Expected.of(sent, named, settings.trust_models)
+        return Prepared(code, is_auto, title, limits, blobs, runtime, is_function, expected)
 
     parts = program.args, frozenset(program.env.items()), frozenset(files.items()), program.input_as
-    return _once((found.key, chosen, parts, runtime, is_auto, limits), blobs, make)
+    key = found.key, chosen, parts, runtime, is_auto, limits, settings.trust_models
+    return _once(key, blobs, make)
 
 
 def _limits(settings: Settings, defaults: Limits) -> Limits:

@@ -3,6 +3,7 @@
 import re
 import threading
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from hashlib import sha256
 
@@ -14,8 +15,9 @@ from bondwork._programs import fuel
 from bondwork._programs.outputs import error_of
 from bondwork._protocol.offers import Offer
 from bondwork._protocol.outline import Outline
-from bondwork._python.guest import codec
+from bondwork._python.guest import codec, ending
 from bondwork._python.packages import choice
+from bondwork._python.returned import Expected
 from bondwork._python.runtimes import install
 from bondwork._python.runtimes.catalogue import PYTHON_312, SCIENTIFIC, Runtime
 from bondwork._sandbox import execute
@@ -47,6 +49,7 @@ class Prepared:
     _blobs: BlobFolder
     _runtime: Runtime | None = None
     _is_function: bool = False
+    expected: Expected = field(default_factory=Expected)
     _used: dict[bytes, int] = field(default_factory=dict, init=False)
     _arrivals: fuel.Arrivals = field(default_factory=fuel.Arrivals, init=False)
     _dearest: int = field(default=0, init=False)
@@ -74,11 +77,17 @@ class Prepared:
                 )
             return self._without_images
 
-    def encode(self, value: object) -> bytes:
-        """Make a task's input, from the value that a caller gave."""
+    def encode(self, value: object, held: codec.Names | None = None) -> bytes:
+        """Make a task's input of the value that a caller gave, and add to `held` what it needs.
+
+        Unless the program `has_all` of that, it must be prepared again with `held`.
+        """
         try:
             if self._is_function:
-                return codec.dumps(value, scientific=self._runtime is SCIENTIFIC)
+                if self._runtime is not SCIENTIFIC:
+                    with suppress(codec.Unfit):  # A number of numpy's alone needs no other runtime.
+                        return codec.dumps(value, held, scientific=False)
+                return codec.dumps(value, held)
             if isinstance(value, bytes | bytearray | memoryview):
                 return bytes(value)
             if isinstance(value, str):
@@ -86,6 +95,11 @@ class Prepared:
         except (codec.Unfit, UnicodeError) as error:
             raise BondworkError(f"an input of {self.title} is unfit: {error}") from None
         raise BondworkError(f"the input must be bytes or text, not {type(value).__name__}")
+
+    def has_all(self, held: codec.Names) -> bool:
+        sent, imports = self.expected.named, self.expected.imports
+        has_classes = all(sent.get(name) is named for name, named in held.by_name.items())
+        return has_classes and held.packages.issubset(name.partition(".")[0] for name in imports)
 
     def limits(self, sample: Callable[[], Sequence[bytes]]) -> Limits:
         """Return a job's limits. With `auto` fuel, the inputs from `sample` are tried here."""
@@ -126,11 +140,19 @@ class Prepared:
             if _NO_ZONES in last and self._runtime is PYTHON_312:
                 raise choice.lacking(self.title, "tzdata", self._runtime)
             if last.startswith(_UNFIT):
-                raise BondworkError(f"a trial of {self.title} raised {last[:200]}")
+                raise BondworkError(f"a trial of {self.title} raised {last[:400]}")
             warn(
                 f"{self.title} raised {last[:200]} when it was tried here:"
                 " going on, though a task that fails is paid for too"
             )
+        elif self._is_function and (ended := ending.unpack(run.output.data))[0] == ending.VALUE:
+            try:
+                self.expected.value(ended[2])
+            except codec.Unfit as error:
+                reason = printable(str(error))
+                raise BondworkError(
+                    f"the value of {self.title} cannot come back: {reason}"
+                ) from None
 
     def _allowing(self, used: int) -> Limits:
         spare = self._runtime.spare_fuel if self._runtime else 0

@@ -17,6 +17,7 @@ from bondwork._python.guest.codec import exceptions
 from bondwork._python.guest.codec.kinds import package_of, require, require_parts
 from bondwork._python.guest.codec.names import among_loaded
 from bondwork._python.shipping.own_files import are_own
+from bondwork._python.shipping.user_code import UserCode
 
 _RECORDS = {
     *(("scipy", "OptimizeResult"), ("sklearn", "Bunch")),
@@ -32,10 +33,21 @@ class Expected:
     named: Mapping[str, object] = field(default_factory=dict)
     """These classes and functions went along. None stands for one that is to be looked up."""
     modules: frozenset[str] = frozenset()
-    """These modules and packages went whole."""
+    """These modules of the user's went whole."""
     imports: tuple[str, ...] = ()
     """The function imports these modules of libraries, so the client may import them too."""
     models: bool = False
+
+    @classmethod
+    def of(cls, code: UserCode, named: Mapping[str, object], models: bool) -> "Expected":
+        whole = frozenset(name for name, _, _ in code.modules)
+        imports = [
+            name
+            for each in code.imports
+            if each.module and each.module.partition(".")[0] not in {"", *whole}
+            for name in (each.module, *(f"{each.module}.{inner}" for inner in each.names))
+        ]
+        return cls(named, whole, tuple(dict.fromkeys(imports)), models)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle keeps only the names, which its reader looks up among its own classes."""
@@ -65,7 +77,7 @@ class Expected:
         found = self._loaded(name) or self._loaded(_RENAMED.get(name, ""))
         if not isinstance(found, type) or package_of(found) == "bondwork":
             return None
-        if module in self.modules or package_of(found) in self.modules:
+        if module in self.modules:
             return found if found.__module__ == module else None
         home = sys.modules.get(found.__module__)
         return found if home and not are_own(vars(home)) and _is_record(found) else None

@@ -1,5 +1,6 @@
 """Python through a real server and auditor."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
@@ -36,3 +37,29 @@ def test_a_function_is_outsourced_and_audited_and_a_refusal_costs_nothing(
     assert [receipt.outcome for receipt in receipts] == ["matched"] * 3
     wages = sum(receipt.wage for receipt in receipts)
     assert bondwork_escrow.balance(bondwork_server.address) == 10**18 + wages
+
+
+@dataclass
+class Share:
+    parts: int
+
+
+def divide(share):
+    print("dividing by", share.parts)
+    share.size = 6 / share.parts
+    return share
+
+
+@pytest.mark.parametrize("bundle", [None, 2])
+def test_a_result_has_the_users_classes_the_exception_and_the_log(
+    bondwork_escrow, bondwork_server, bundle
+):
+    with bondwork_escrow.client(bondwork_server, challenge=1, bundle=bundle) as executor:
+        alone = executor.submit(divide, Share(3))
+        good, bad = executor.map(divide, [Share(2), Share(0)])
+
+    assert (alone.result().value.size, good.value, good.value.size) == (2, Share(2), 3)
+    assert (good.exception, good.log, bad.log) == (None, "dividing by 2\n", "dividing by 0\n")
+    assert type(bad.exception) is ZeroDivisionError and "in divide" in str(bad.exception.__cause__)
+    assert b"dividing" not in good.output
+    assert {result.receipt.outcome for result in (good, bad)} == {"matched"}

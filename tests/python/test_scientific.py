@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 
+from bondwork import BondworkError
 from bondwork._programs.outputs import error_of
 from bondwork._runners.opening import open_runner
 from bondwork._sandbox.execute import execute
 from bondwork._work.spec import Work
+from tests.python import scientific_samples
 from tests.python import test_functions as cases
 from tests.python.running import blobs, call, output, prepared, refusal
 from tests.python.test_determinism import look
@@ -15,6 +17,27 @@ from tests.python.test_images import values
 pytestmark = [pytest.mark.deep, pytest.mark.timeout(3600)]
 SCIENTIFIC = {"runtime": "python-scientific"}
 WEIGHTS = np.array([0.1, 0.2, 0.7])
+
+
+def test_any_scientific_value_comes_back_equal_and_of_the_same_type():
+    values = [value for seed in range(3) for value in scientific_samples.everything(seed)]
+    for got, wanted in zip(call(lambda same: same, values, **SCIENTIFIC), values, strict=True):
+        scientific_samples.assert_same(got, wanted)
+
+
+def test_models_predict_there_as_here_and_come_back_fitted():
+    rows, models = scientific_samples.models()
+    wanted = [list(model.predict(rows)) for model in models]
+
+    def refit(given):
+        answers = [list(model.predict(rows)) for model in (*models, *given)]
+        return answers, [model.fit(rows, wanted[1]) for model in given]
+
+    answers, fitted = call(refit, models, trust_models=True, **SCIENTIFIC)
+    assert answers == 2 * wanted
+    for got, model in zip(fitted, models, strict=True):
+        assert type(got) is type(model)
+        assert got.score(rows, wanted[1]) == pytest.approx(model.score(rows, wanted[1]), abs=0.2)
 
 
 def test_an_array_that_a_function_uses_travels_and_arithmetic_is_this_machines():
@@ -76,3 +99,10 @@ def test_packages_are_imported_once_and_each_task_draws_its_own_numbers():
     ready = prepared(draw, fuel=10**9, **SCIENTIFIC)  # The imports take over ten times as much.
     one, other, again = values(ready, 1, 2, 1)
     assert one == again and all(mine != theirs for mine, theirs in zip(one, other, strict=True))
+
+
+def test_an_input_picks_the_runtime_that_it_needs():
+    frame = scientific_samples.pd.DataFrame({"size": [1, 2]})
+    assert call(lambda table: table["size"].sum(), frame) == 3
+    with pytest.raises(BondworkError, match="python-scientific"):
+        call(len, frame, runtime="python")

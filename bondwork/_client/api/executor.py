@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import closing
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -34,6 +35,7 @@ from bondwork._config.settings import SETTINGS, Settings
 from bondwork._programs.fuel import pick_samples
 from bondwork._programs.prepare import Prepared, prepare
 from bondwork._programs.program import Program
+from bondwork._python.guest.codec import Names
 
 _Path = str | PathLike[str]
 _Program = Program | bytes | _Path | Callable[..., Any]
@@ -68,6 +70,7 @@ class Executor:
         memory: int | str | None = None,
         output_size: int | str | None = None,
         ok_exit: int | Sequence[int] | None = None,
+        trust_models: bool | None = None,
         max_lot: int | None = None,
         challenge: float | None = None,
         tolerance: float | None = None,
@@ -83,7 +86,7 @@ class Executor:
         given = {name.replace("_", "-"): v for name, v in locals().items()}
         given = {name: value for name, value in given.items() if name in SETTINGS}
         self._settings = settings = Settings(given, "client", Path(config) if config else None)
-        settings.check(*PROGRAM_SETTINGS)
+        settings.check(*PROGRAM_SETTINGS, "trust-models")
         self._wishes = Wishes.of(settings)
         account = None if private_key is None else account_from_key(private_key, "private_key")
         self._session = Session(*connect(settings, account), settings.max_spend)
@@ -112,13 +115,15 @@ class Executor:
         self._jobs.require_open()
         if self._wishes.total_budget is not None:
             raise BondworkError("total_budget is split over the inputs of one `map`: use that")
-        prepared = self._prepare(program)
-        data = prepared.encode(input)
+        prepared, held = self._prepare(program), Names()
+        data = prepared.encode(input, held)
+        prepared = prepared if prepared.has_all(held) else self._prepare(program, held)
         limits = prepared.limits_for_next(data)
         group = Group(prepared.code, limits, [len(data)], [data].__iter__, self._settings.budget)
         is_dearest = prepared.is_auto and limits.fuel > self._shown_fuel
         self._shown_fuel = limits.fuel if is_dearest else self._shown_fuel
         future = self._futures.add(job := secrets.token_hex(6))
+        self._jobs.expected[job] = prepared.expected
         try:
             self._place(job, group, self._wishes._replace(bundle=None), is_dearest, is_dearest)
         except BaseException:
@@ -134,10 +139,12 @@ class Executor:
         self._jobs.require_open()
         if isinstance(inputs, str | bytes):
             raise BondworkError("map takes many inputs: give one input to submit")
-        prepared = self._prepare(program)
+        prepared, held = self._prepare(program), Names()
         job = secrets.token_hex(6)
         with self._jobs.saving(), closing(Spool(self._session.wallet.folder)) as spool:
-            spool.extend(map(prepared.encode, inputs))
+            spool.extend(map(partial(prepared.encode, held=held), inputs))
+            prepared = prepared if prepared.has_all(held) else self._prepare(program, held)
+            self._jobs.expected[job] = prepared.expected
             limits = prepared.limits(lambda: list(map(spool.get, pick_samples(spool.sizes))))
             group = Group(prepared.code, limits, spool.sizes, spool.read, self._settings.budget)
             is_chosen_for_us = prepared.is_auto or self._wishes.tolerance is not None
@@ -190,8 +197,8 @@ class Executor:
                 raise error
             warn(str(error))
 
-    def _prepare(self, program: _Program) -> Prepared:
-        prepared = prepare(program, self._settings, self._jobs.files)
+    def _prepare(self, program: _Program, held: Names | None = None) -> Prepared:
+        prepared = prepare(program, self._settings, self._jobs.files, held)
         return prepared.for_parties(self._current_terms().offers)
 
     def _current_terms(self) -> Terms:

@@ -30,6 +30,7 @@ from bondwork._client.store.job_table import Job
 from bondwork._client.store.schema import SCHEMA
 from bondwork._client.store.store import Store
 from bondwork._party.peer import Contact
+from bondwork._python.returned import Expected
 from bondwork._store.database import open_database
 from bondwork._work.blobs import DamagedBlob
 
@@ -46,6 +47,8 @@ class Jobs:
         self._alive = try_lock(self._store.session_lock(self.session))
         self._lock, self._process = threading.RLock(), os.getpid()
         self.files = self._store.works.files
+        self.expected: dict[str, Expected] = {}
+        """For each job that this process placed, this has what its values may hold."""
         self.is_shut = False
         """Once this is set, no job is added."""
 
@@ -237,11 +240,12 @@ class Jobs:
         """Give one for each input that a task stands for, as it was when it finished."""
         if task.output is None:
             return unpacking.failures(task)
+        expected = self.expected.get(task.job)
         if task.items:
-            return unpacking.of_bundle(task, self.files)
+            return unpacking.of_bundle(task, self.files, expected)
         try:
             with self.reading() as store:
-                return unpacking.results(task, iter([store.works.get(task.output)]))
+                return unpacking.results(task, iter([store.works.get(task.output)]), expected)
         except DamagedBlob as error:
             return unpacking.failures(task, str(error))
 

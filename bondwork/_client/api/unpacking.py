@@ -8,6 +8,7 @@ from bondwork._client.results import Receipt, Result, TaskFailed
 from bondwork._client.store.attempt import Attempt
 from bondwork._protocol import bundles
 from bondwork._python.guest import ending
+from bondwork._python.returned import Expected
 from bondwork._work.blobs import BlobFolder
 from bondwork._work.spec import Output
 
@@ -38,7 +39,9 @@ def failures(task: Attempt, reason: str | None = None) -> Iterator[Outcome]:
     return (TaskFailed(reason or str(task.error), receipt) for receipt in receipts(task))
 
 
-def results(task: Attempt, outputs: Iterator[bytes]) -> Iterator[Outcome]:
+def results(
+    task: Attempt, outputs: Iterator[bytes], expected: Expected | None
+) -> Iterator[Outcome]:
     doubtful, ok_exit = bool(task.doubtful), task.deal.ok_exit
     pairs = zip(receipts(task), outputs, strict=True)
     for index, (receipt, encoded) in enumerate(pairs, start=task.position):
@@ -54,15 +57,16 @@ def results(task: Attempt, outputs: Iterator[bytes]) -> Iterator[Outcome]:
             _index=index,
             _ok_exit=ok_exit,
             _sections=output.data[len(data) :],
+            _expected=expected,
         )
 
 
-def of_bundle(task: Attempt, files: BlobFolder) -> Iterator[Outcome]:
+def of_bundle(task: Attempt, files: BlobFolder, expected: Expected | None) -> Iterator[Outcome]:
     blob = task.packed_outputs
     if path := files.find(blob):
         with path.open("rb") as file:
             if hashlib.file_digest(file, "sha256").digest() == blob.hash:
                 file.seek(0)
-                yield from results(task, bundles.read_items(file.read, blob.size))
+                yield from results(task, bundles.read_items(file.read, blob.size), expected)
                 return
     yield from failures(task, f"the state is damaged: the data {blob.hash.hex()} fails its hash")

@@ -13,6 +13,7 @@ from bondwork._base.log import warn
 from bondwork._base.text import printable
 from bondwork._python import analysis
 from bondwork._python.analysis import Import
+from bondwork._python.guest.codec import Names
 from bondwork._python.guest.packages import FOLDER
 from bondwork._python.packages import choice, store
 from bondwork._python.runtimes.catalogue import Runtime
@@ -55,7 +56,7 @@ class Found(NamedTuple):
     @property
     def key(self) -> Hashable:
         """Two have the same key if they would do the same."""
-        return self.code.title, self.code.function, self.code.modules
+        return self.code.title, self.code.function, self.code.modules, self.code.imports
 
     def whole(self, chosen: choice.Choice, runtime: Runtime) -> UserCode:
         """Take the costly steps."""
@@ -70,15 +71,17 @@ class Found(NamedTuple):
         )
 
 
-def of_function(function: Any, named: Sequence[str], also: Mapping[str, object]) -> Found:
-    """`named` are the packages that the user names, and `also` is what inputs need."""
+def of_function(function: Any, named: Sequence[str], held: Names) -> Found:
+    """`named` are the packages that the user names, and `held` is what inputs need."""
     title, find, warnings = pickling.title(function), own_files.on_import_path, []
     whole = _own_packages(named, find)
+    needed = [Import(package, (), True) for package in sorted(held.packages)]
+    imports = [*_modules_in(whole, named, find), *needed]
     try:
-        packing = pickling.Packing(function, also, _modules_in(whole, named, find), anew=False)
+        packing = pickling.Packing(function, held.by_name, imports, anew=False)
     except BondworkError as error:
         # What stands in the way may be in a module that the function imports as it runs.
-        packing = pickling.Packing(function, also, _modules_in(whole, named, find), anew=True)
+        packing = pickling.Packing(function, held.by_name, imports, anew=True)
         warnings.append(
             f"the modules that {title} imports as it runs are loaded anew, without the changes"
             f" that were made to them here, since Bondwork {error}"
@@ -87,7 +90,7 @@ def of_function(function: Any, named: Sequence[str], also: Mapping[str, object])
     packages = [*modules.packages, *_packages_of(modules.sources, find)]
     texts = "\n".join([*contents.texts, *(source for _, source in modules.sources.values())])
     if _LISTS_MODULES.search(texts) and (more := _tops(packages) - set(named)):
-        return of_function(function, [*named, *sorted(more)], also)
+        return of_function(function, [*named, *sorted(more)], held)
     warnings += [
         f"{who} looks up variables by their names, which works in the sandbox only for those that"
         " it spells out or that other code uses: put the others in a dictionary"

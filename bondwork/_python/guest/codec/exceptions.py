@@ -1,6 +1,8 @@
 """Takes an exception apart, and rebuilds it as its own class or else as a stand-in."""
 
 import builtins
+import errno
+import os
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any
@@ -22,13 +24,25 @@ def split(error: BaseException, names: Names) -> tuple[list[str], list[Any], dic
     message = ""
     with suppress(Exception):
         message = str(error)[:_LONGEST_MESSAGE]
-    return [names.add(cls), *bases], list(error.args), state_of(error), message
+    state = state_of(error)
+    # The system's error numbers differ between the two sides, so such a number goes as its name.
+    number = state.get("errno")
+    if (
+        type(number) is int
+        and number in errno.errorcode
+        and state.get("strerror") == os.strerror(number)
+    ):
+        state["errno"] = errno.errorcode[number]
+    return [names.add(cls), *bases], list(error.args), state, message
 
 
 def build(
     lineage: list[str], args: list[Any], state: dict[str, Any], message: str, find: Finder
 ) -> Exception:
     """Make an exception that `except Exception` catches, and that cannot end the interpreter."""
+    if type(name := state.get("errno")) is str and name in errno.errorcode.values():
+        state = state | {"errno": getattr(errno, name)}
+        args = [state["errno"], args[1]] if len(args) == 2 and type(args[0]) is int else args
     for cls in _built_in(lineage[0]), find(lineage[0]):
         if _may_be_made(cls):
             with suppress(TypeError, ValueError, AttributeError):  # It needs its own constructor.

@@ -9,7 +9,7 @@ from collections import namedtuple
 from collections.abc import Callable
 from datetime import tzinfo
 from enum import Enum, Flag
-from functools import lru_cache
+from functools import cache, lru_cache
 from types import BuiltinFunctionType, FunctionType
 from typing import Any
 
@@ -56,7 +56,7 @@ class Builder:
     """Rebuilds what `split` took apart. Without a guard, the bytes are trusted."""
 
     def __init__(self, find: Finder, guard: Guard | None) -> None:
-        self._find, self._guard = find, guard
+        self._find, self._guard = cache(find) if guard else find, guard
         self._stand_ins: set[object] = set()
         self.kinds: dict[str, tuple[Callable[..., object], list[object]]] = {
             "named": (self._named, [str]),
@@ -164,6 +164,7 @@ def _check_attributes(cls: type, state: dict[object, object]) -> None:
         require(name in fields or is_data(cls, name), f"{cls.__name__} has no such attribute")
 
 
+@lru_cache(maxsize=1024)
 def _is_model(cls: type) -> bool:
     return cls.__name__ != "Bunch" and "sklearn" in map(package_of, cls.__mro__)
 
@@ -178,6 +179,7 @@ def _sklearn() -> Any:
     return of_sklearn
 
 
+@lru_cache(maxsize=1024)
 def _bare_fields(cls: Any) -> tuple[list[str], ...]:
     """Return the fields of a named tuple that has nothing else, so that any reader can make it."""
     if cls.__bases__ != (tuple,) or "_make" not in vars(cls):

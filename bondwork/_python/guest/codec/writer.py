@@ -14,7 +14,7 @@ DEEPEST = 400
 _PLAIN = frozenset({str, float, bool, type(None)})
 _BIG = 1 << 1024  # Python limits the decimal digits of a number that it reads or writes.
 _TOO_DEEP = "it holds itself, or is nested too deeply"
-_PACKAGES = {**{name: name for name in (*table.SCIENTIFIC, "dateutil")}, "zoneinfo": "tzdata"}
+_PACKAGES = {*table.SCIENTIFIC, "dateutil", "zoneinfo"}
 _LONGEST_PLACE = 100
 # JSON's escapes would join two lone surrogates into one character.
 _to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False, ensure_ascii=False).encode
@@ -91,7 +91,7 @@ class _Writer:
                 raise Unfit(f"{package}'s {cls.__name__} needs the runtime python-scientific")
             return self._plain(value.item())
         if package in _PACKAGES:
-            self._names.packages.add(_PACKAGES[package])
+            self._names.packages.add(package)
         kind = table.for_type(cls)
         parts = (kind.name, *kind.split(value)) if kind else objects.split(value, self._names)
         return {MARK: [self._plain(part) for part in parts]}
