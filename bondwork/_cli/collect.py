@@ -15,10 +15,10 @@ from bondwork._cli.job_lines import Job, prepare_output
 from bondwork._cli.options import print_json
 from bondwork._client.api import notices, summary
 from bondwork._client.api.session import Session
-from bondwork._client.api.unpacking import Outcome
+from bondwork._client.api.unpacking import Outcome, has_failed
 from bondwork._client.results import Receipt, Result, TaskFailed
 from bondwork._client.store.attempt import FINISHED, Attempt, State
-from bondwork._programs.output_files import remove_output, write_output
+from bondwork._programs.output_files import remove_output, write_log, write_output
 from bondwork._programs.outputs import error_of, succeeded
 from bondwork._work.spec import Output, carries_data
 
@@ -106,9 +106,8 @@ def rewrite_sound_outputs(session: Session, job: Job) -> set[str]:
             name
             for task in store.tasks.of_job(job.id, *FINISHED)
             for name, outcome in zip(store.tasks.names(task), jobs.outcomes(task), strict=True)
-            if isinstance(outcome, TaskFailed)
-            or (outcome.doubtful and task.deal.on_slash != "ignore")
-            or not succeeded(Output(outcome.status, outcome.output), task.deal.ok_exit)
+            if has_failed(outcome)
+            or (isinstance(outcome, Result) and outcome.doubtful and task.deal.on_slash != "ignore")
         }
         runs = store.jobs.runs_of(job.id) if failed else []
         tasks = [task for run in runs for task in store.tasks.of_job(run, State.DONE)]
@@ -168,6 +167,7 @@ class _Writer:
                 continue
             try:
                 _put(path, output, doubted, may_have_files)
+                write_log(path, outcome.log)
             except (BondworkError, OSError) as failure:
                 # The other tasks must still be revealed. This one is tried again at the end.
                 self.unwritten.add(task.number)

@@ -19,7 +19,7 @@ from bondwork._client.planning.plan import Group
 from bondwork._config.settings import Settings
 from bondwork._programs.fuel import pick_samples
 from bondwork._programs.jobfile import Line, read_input, read_job
-from bondwork._programs.output_files import files_folder
+from bondwork._programs.output_files import files_folder, log_file
 from bondwork._programs.prepare import prepare
 from bondwork._programs.program import Program
 from bondwork._protocol.offers import Offer
@@ -52,6 +52,9 @@ def read_lines(args: argparse.Namespace) -> list[Line]:
         if output in inputs or output.is_dir():
             raise BondworkError(f"the output {output} is an input or a folder")
         outputs[output] = line._replace(output=output)
+    for log in map(log_file, outputs):
+        if log in inputs or log in outputs:
+            raise BondworkError(f"{log} is an input or an output, and a task's log would go there")
     return list(outputs.values())
 
 

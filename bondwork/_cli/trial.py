@@ -17,7 +17,7 @@ from bondwork._cli.program_flags import PROGRAM_HELP, add_program_flags, program
 from bondwork._config.programs import PROGRAM_SETTINGS
 from bondwork._programs.jobfile import read_input
 from bondwork._programs.output_files import add_files
-from bondwork._programs.outputs import error_of, succeeded
+from bondwork._programs.outputs import error_of, printed_by, succeeded
 from bondwork._programs.prepare import prepare
 from bondwork._python.guest import ending
 from bondwork._work.blobs import BlobFolder
@@ -41,19 +41,23 @@ def run(args: argparse.Namespace) -> None:
     if args.out and args.out.exists() and not args.out.is_dir():
         raise BondworkError(f"--out: {args.out} is not a folder")
     with tempfile.TemporaryDirectory(prefix="bondwork-") as scratch:
-        trial = prepare(program, settings, BlobFolder(Path(scratch))).trial(data)
+        prepared = prepare(program, settings, BlobFolder(Path(scratch)))
+        trial = prepared.trial(data)
+        remedy = prepared.remedy(data, trial)
     output, traceback = trial.output, error_of(trial.output)
     _keep(output.files, args.out)
     printed = ending.unpack(output.data)[1] if traceback else ending.split(output.data)[0]
     sys.stdout.buffer.write(printed)
     sys.stdout.flush()
-    for line in trial.stderr.decode(errors="replace").splitlines():
-        _say(line)
+    for line in printed_by(trial).splitlines():
+        print(line, file=sys.stderr)
     if traceback:
         print(traceback, file=sys.stderr)
     if not succeeded(output, ok_exit):
         reason = f": {trial.detail}" if trial.detail else ""
-        raise BondworkError(f"the program ended with {output.status}{reason}")
+        raise BondworkError(
+            f"the program ended with {output.status}{reason}{remedy and '. '}{remedy}"
+        )
     _say(f"It needs --fuel {max(trial.fuel, 1)}")
 
 

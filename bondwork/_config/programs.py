@@ -39,4 +39,5 @@ class ProgramSettings(Section):
         f" (default: {spec.Limits.output // spec.MIB} MiB, and more for Python)",
     )
     ok_exit = repeated(whole(0, 2**32 - 1), "CODE", "an exit code that means success, as 0 does")
+    check_native = switch("compare a function's trials with runs on this machine", default=True)
     trust_models = switch("let a function's value hold scikit-learn models, which are not checked")

@@ -118,9 +118,9 @@ def repeated(read: Callable[[str], Value], metavar: str, help: str) -> Setting[l
     return Setting(read, metavar, f"{help}; may be repeated", many=True)
 
 
-def switch(help: str) -> Setting[bool]:
+def switch(help: str, default: bool = False) -> Setting[bool]:
     """Make a flag that takes no value. Elsewhere it is `true` or `false`."""
-    return Setting(_truth, "", help, default=False)
+    return Setting(_truth, "", help, default)
 
 
 def path(text: str) -> Path:

@@ -7,6 +7,7 @@ from bondwork._work.spec import MAX_FUEL
 
 MARGIN = 3
 SAMPLES = 4
+TRIAL_FUEL = 10**11
 _SHORT = 64
 
 

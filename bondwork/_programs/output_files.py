@@ -20,6 +20,10 @@ def files_folder(path: Path) -> Path:
     return path.with_name(f"{path.name.removesuffix('.out')}.files")
 
 
+def log_file(path: Path) -> Path:
+    return path.with_name(f"{path.name}.log")
+
+
 def write_output(path: Path, output: Output, may_have_files: bool = True) -> None:
     """Write the data to `path`, after any files have replaced all that their folder held."""
     folder = files_folder(path)
@@ -28,6 +32,16 @@ def write_output(path: Path, output: Output, may_have_files: bool = True) -> Non
         with _blaming(folder):
             _replace(folder, output.files)
     write_whole(path, _written_form(output))
+
+
+def write_log(path: Path, log: str) -> None:
+    """Write the log of the output at `path` beside it, in place of an earlier run's."""
+    beside = log_file(path)
+    if log:
+        write_whole(beside, log.encode())
+    elif path.suffix == ".out":  # Under another name it may be the user's.
+        with _blaming(beside):
+            beside.unlink(missing_ok=True)
 
 
 def remove_output(path: Path, output: Output) -> None:

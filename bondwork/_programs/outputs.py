@@ -9,12 +9,14 @@ from bondwork._python.guest import codec, ending
 from bondwork._python.guest.codec import exceptions
 from bondwork._python.returned import Expected
 from bondwork._work import spec
-from bondwork._work.spec import Output
+from bondwork._work.spec import Output, Run
 
+_ASK = "a trial of this input names a value that is enough, if there is one"
 _ADVICE = {
-    spec.OUT_OF_FUEL: ": raise the limit `fuel`",
-    spec.OUT_OF_MEMORY: ": raise the limit `memory`",
-    spec.OUTPUT_TOO_LARGE: ": raise the limit `output-size`",
+    spec.OUT_OF_FUEL: f": it passed the limit `fuel`, and {_ASK}",
+    spec.OUT_OF_MEMORY: f": it passed the limit `memory`, and {_ASK}",
+    spec.OUTPUT_TOO_LARGE: ": it passed the limit `output-size`, which can be"
+    f" {spec.MAX_OUTPUT // spec.MIB} MiB at most. Past that, return less or split the task",
 }
 
 
@@ -39,7 +41,16 @@ def error_of(output: Output) -> str | None:
 
 def log_of(output: bytes) -> str:
     """Return a Python task's log, with control characters other than tabs and newlines escaped."""
-    text = ending.split(output)[2][: ending.LONGEST_LOG].decode(errors="replace")
+    return _as_text(ending.split(output)[2][: ending.LONGEST_LOG])
+
+
+def printed_by(run: Run) -> str:
+    """Return a trial's log. One that a limit ended has none, but its stderr was kept."""
+    return log_of(run.output.data) or _as_text(run.stderr)
+
+
+def _as_text(log: bytes) -> str:
+    text = log.decode(errors="replace")
     return "\n".join("\t".join(map(printable, line.split("\t"))) for line in text.split("\n"))
 
 

@@ -6,7 +6,7 @@ have changed, which is cheap, and the costly steps are remembered by what it fin
 
 import os
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from pathlib import Path
 
@@ -16,12 +16,16 @@ from bondwork._base.errors import BondworkError
 from bondwork._config.programs import AUTO
 from bondwork._config.settings import Settings
 from bondwork._programs import given
+from bondwork._programs.examiner import Examiner
+from bondwork._programs.fuel import TRIAL_FUEL
 from bondwork._programs.jobfile import is_function_name
+from bondwork._programs.native_check import NativeCheck
 from bondwork._programs.prepared import Prepared as Prepared
 from bondwork._programs.program import Module, Program
 from bondwork._python import task
 from bondwork._python.guest import packages
 from bondwork._python.guest.codec import Names
+from bondwork._python.native.child import Call
 from bondwork._python.packages import choice
 from bondwork._python.returned import Expected
 from bondwork._python.runtimes.catalogue import RUNTIMES
@@ -31,7 +35,6 @@ from bondwork._work import spec
 from bondwork._work.blobs import Blob, BlobFolder
 from bondwork._work.spec import Code, Limits, Setup
 
-_TRIAL_FUEL = 10**11
 _REMEMBERED = 32
 _remembered: dict[Hashable, Prepared] = {}
 _lock = forks.per_process(threading.Lock)
@@ -42,22 +45,24 @@ def prepare(
     settings: Settings,
     blobs: BlobFolder,
     held: Names | None = None,
+    packages: Sequence[str] = (),
 ) -> Prepared:
     """Put what the program needs into `blobs`, or say why it cannot run.
 
-    `held` has what a function's inputs need, as `Prepared.encode` found it.
+    `held` has what a function's inputs need, as `Prepared.encode` found it. `packages` go with
+    any program in Python, beside its own.
     """
     program = program if isinstance(program, Program) else Program(program)
-    module = program.module
+    module, packages = program.module, (*program.packages, *packages)
     if isinstance(module, str) and is_function_name(module):
         return _other(module, module, program, settings, blobs)
     if isinstance(module, bytes):
         return _other("the module", module, program, settings, blobs)
     if not isinstance(module, str | os.PathLike):
-        found = user_code.of_function(module, program.packages, held or Names())
+        found = user_code.of_function(module, packages, held or Names())
         return _python(found, program, settings, blobs)
     if (path := Path(module)).suffix.lower() == ".py":
-        return _python(user_code.of_script(path, program.packages), program, settings, blobs)
+        return _python(user_code.of_script(path, packages), program, settings, blobs)
     return _other(path.name, _read_module(path), program, settings, blobs)
 
 
@@ -78,9 +83,9 @@ def _other(
         blob = given.store_bytes(module, blobs)
         code = Setup(blob, tuple(program.args), program.env, files, program.input_as)
     is_auto = settings.fuel == AUTO
-    limits = _limits(settings, Limits(_TRIAL_FUEL) if is_auto else Limits())
+    limits = _limits(settings, Limits(TRIAL_FUEL) if is_auto else Limits())
     key = code, title, is_auto, limits
-    return _once(key, blobs, lambda: Prepared(code, is_auto, title, limits, blobs))
+    return _once(key, blobs, lambda: Prepared(code, is_auto, title, limits, blobs, Examiner(title)))
 
 
 def _python(
@@ -93,19 +98,33 @@ def _python(
     files |= given.store_others(found.data, [*files, program.input_as or ""], blobs)
     title, is_function = found.code.title, bool(found.packing)
 
+    named = found.packing.table.by_name if found.packing else {}
+
+    def call() -> Call:
+        assert found.packing and callable(program.module)
+        gets = program.env, files, [*found.data.values()], limits.memory
+        return Call(program.module, named, found.packing.generators(), *gets)
+
     def make() -> Prepared:
         if is_function:
             user_code.check_callable(program.module)
         inputs = program.args, program.env, files, program.input_as
         sent = found.whole(chosen, runtime)
         code = task.set_up(sent, runtime, *inputs, limits.output, blobs)
-        named = found.packing.table.by_name if found.packing else {}
         expected = Expected.of(sent, named, settings.trust_models)
-        return Prepared(code, is_auto, title, limits, blobs, runtime, is_function, expected)
+        examiner = Examiner(title, runtime, expected if is_function else None)
+        if is_function and settings.check_native:
+            examiner.native = NativeCheck(title, call(), expected, runtime, blobs)
+        parts = examiner, runtime, is_function, expected
+        return Prepared(code, is_auto, title, limits, blobs, *parts)
 
     parts = program.args, frozenset(program.env.items()), frozenset(files.items()), program.input_as
     key = found.key, chosen, parts, runtime, is_auto, limits, settings.trust_models
-    return _once(key, blobs, make)
+    prepared = _once((key, settings.check_native), blobs, make)
+    # The equal function that it was made from may have changed since.
+    if (native := prepared.examiner.native) and native.call.function is not program.module:
+        native.call = call()._replace(named=prepared.expected.named)
+    return prepared
 
 
 def _limits(settings: Settings, defaults: Limits) -> Limits:

@@ -1,40 +1,32 @@
 """A prepared program has its code, and knows how its inputs and limits come about."""
 
-import re
+import sys
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from hashlib import sha256
 
+from bondwork._base import threads
 from bondwork._base.errors import BondworkError
 from bondwork._base.forks import per_process
-from bondwork._base.log import warn
 from bondwork._base.text import printable
-from bondwork._programs import fuel
-from bondwork._programs.outputs import error_of
+from bondwork._programs import advice, fuel
+from bondwork._programs.examiner import Examiner
+from bondwork._programs.findings import Findings
+from bondwork._programs.native_check import first_repeated
 from bondwork._protocol.offers import Offer
 from bondwork._protocol.outline import Outline
-from bondwork._python.guest import codec, ending
-from bondwork._python.packages import choice
+from bondwork._python.guest import codec
 from bondwork._python.returned import Expected
 from bondwork._python.runtimes import install
-from bondwork._python.runtimes.catalogue import PYTHON_312, SCIENTIFIC, Runtime
+from bondwork._python.runtimes.catalogue import SCIENTIFIC, Runtime
 from bondwork._sandbox import execute
 from bondwork._work import spec
 from bondwork._work.blobs import BlobFolder
 from bondwork._work.spec import Code, Limits, Run, Setup, Work
 
-_MISSING = re.compile(r"ModuleNotFoundError: No module named '([\w.]+)'")
-_NO_ZONES = "ZoneInfoNotFoundError"
-_UNFIT = "TypeError: the function's value cannot come back"
-# A trial that ends like this says nothing of the fuel, and paying for the same would be a waste.
-_HOPELESS = {
-    spec.OUT_OF_FUEL: ". If that is right, give the fuel as a number",
-    spec.OUT_OF_MEMORY: ". Raise the limit `memory`",
-    spec.OUTPUT_TOO_LARGE: ". Raise the limit `output-size`",
-    spec.INVALID_MODULE: "",
-}
+_LONG_SECONDS = 5.0
 
 
 @dataclass(eq=False)
@@ -47,9 +39,12 @@ class Prepared:
     _limits: Limits
     """With `auto` fuel, theirs is the most that a trial may use."""
     _blobs: BlobFolder
+    examiner: Examiner
     _runtime: Runtime | None = None
     _is_function: bool = False
     expected: Expected = field(default_factory=Expected)
+    findings: Findings = field(default_factory=Findings, init=False)
+    """These are the findings on the latest job or task that was examined."""
     _used: dict[bytes, int] = field(default_factory=dict, init=False)
     _arrivals: fuel.Arrivals = field(default_factory=fuel.Arrivals, init=False)
     _dearest: int = field(default=0, init=False)
@@ -117,42 +112,48 @@ class Prepared:
             self._arrivals.note(len(data), tried)
             return self._allowing(self._dearest)
 
-    def trial(self, data: bytes) -> Run:
+    def examine(
+        self, sample: Sequence[bytes], count: int, inputs: Callable[[], Iterable[bytes]]
+    ) -> Findings:
+        """Say what the trials of `sample` show about a job. Call this after `limits`."""
+        with self._lock():
+            self.findings = self.examiner.examine(
+                sample, count, lambda: first_repeated(inputs()), self._limits, self.trial
+            )
+            return self.findings
+
+    def examine_next(self, data: bytes) -> Findings:
+        """Do so for a task that comes alone. Call this after `limits_for_next`."""
+        with self._lock():
+            self.findings = self.examiner.examine_next(data, self._limits, self.trial)
+            return self.findings
+
+    def trial(self, data: bytes, limits: Limits | None = None) -> Run:
         """Run one task in this process, as a server would."""
-        return execute.run(Work(self.code, data, self._limits), install.compiling, self._blobs)
+        work, has_ended = Work(self.code, data, limits or self._limits), threading.Event()
+        threads.start("trial", self._say_if_long, work.limits, has_ended)
+        try:
+            return execute.run(work, install.compiling, self._blobs)
+        finally:
+            has_ended.set()
+
+    def remedy(self, data: bytes, run: Run) -> str:
+        """If a limit ended this trial, find out which value would serve."""
+        return advice.for_limit(run.output, self._limits, lambda other: self.trial(data, other))
+
+    def _say_if_long(self, limits: Limits, has_ended: threading.Event) -> None:
+        if not has_ended.wait(_LONG_SECONDS):
+            text = (
+                f"a free trial of {self.title} is still running, and stops at {limits.fuel:,} fuel"
+            )
+            print(printable(f"Bondwork: {text}"), file=sys.stderr)
 
     def _measure(self, data: bytes) -> int:
         if (key := sha256(data).digest()) not in self._used:
             run = self.trial(data)
-            self._judge(run)
+            self.examiner.judge(data, run, self._limits, self.trial)
             self._used[key] = run.fuel
         return self._used[key]
-
-    def _judge(self, run: Run) -> None:
-        status = run.output.status
-        if status in _HOPELESS:
-            reason = f"{status}: {printable(run.detail)}{_HOPELESS[status]}"
-            raise BondworkError(f"a trial of {self.title} ended with {reason}")
-        if self._runtime and (traceback := error_of(run.output)):
-            last = traceback.rpartition("\n")[2]
-            if missing := _MISSING.match(last):
-                raise choice.lacking(self.title, missing[1], self._runtime)
-            if _NO_ZONES in last and self._runtime is PYTHON_312:
-                raise choice.lacking(self.title, "tzdata", self._runtime)
-            if last.startswith(_UNFIT):
-                raise BondworkError(f"a trial of {self.title} raised {last[:400]}")
-            warn(
-                f"{self.title} raised {last[:200]} when it was tried here:"
-                " going on, though a task that fails is paid for too"
-            )
-        elif self._is_function and (ended := ending.unpack(run.output.data))[0] == ending.VALUE:
-            try:
-                self.expected.value(ended[2])
-            except codec.Unfit as error:
-                reason = printable(str(error))
-                raise BondworkError(
-                    f"the value of {self.title} cannot come back: {reason}"
-                ) from None
 
     def _allowing(self, used: int) -> Limits:
         spare = self._runtime.spare_fuel if self._runtime else 0

@@ -38,6 +38,18 @@ class TestSubmit:
         assert tasks[0]["output"] == str(Path("out/a.txt.out").resolve())
         assert spent() == sum(t["receipt"]["wage"] + t["receipt"]["audit_fee"] for t in tasks)
 
+    def test_logs_are_written_beside_the_outputs_and_failures_are_counted(self):
+        Path("job.py").write_text(
+            "import sys\nif input() == '0 10':\n    sys.exit(sys.stderr.write('no'))"
+        )
+        Path("out").mkdir()
+        Path("out/b.txt.out.log").write_text("of an earlier run")
+        ran = bondwork("submit", "job.py", "a.txt", "b.txt")
+        assert ran.status == 1 and " 1 task failed. " in ran.out
+        assert {log.name: log.read_text() for log in Path("out").glob("*.log")} == {
+            "a.txt.out.log": "no"
+        }
+
     def test_flags_may_stand_between_inputs_and_the_total_is_a_line_of_its_own(self):
         lines = bondwork("submit", "primes-v1", "a.txt", "--fuel", "1e7", "b.txt").out.splitlines()
         assert [line.split()[0] for line in lines[2:4]] == ["out/a.txt.out", "out/b.txt.out"]

@@ -20,7 +20,8 @@ def test_it_gives_the_output_and_the_least_fuel_that_will_do():
     assert (ran.status, ran.out.split()) == (0, ["1", "2", "10"])
     fuel = int(ran.err.removeprefix("It needs --fuel "))
     assert trial(WORDCOUNT, f"--fuel={fuel}") == ran
-    assert "out-of-fuel" in trial(WORDCOUNT, f"--fuel={fuel - 1}").refusal
+    refusal = trial(WORDCOUNT, f"--fuel={fuel - 1}").refusal
+    assert "out-of-fuel" in refusal and refusal.endswith(f"`fuel` at {fuel}")
 
 
 def test_it_says_why_a_program_fails():
@@ -48,6 +49,11 @@ def test_a_traceback_goes_to_stderr():
     Path("job.py").write_text("print('so far')\nint(input())\n")
     ran = trial("job.py")
     assert (ran.status, ran.out) == (1, "so far\n") and 'File "job.py", line 2' in ran.err
+
+
+def test_the_log_is_shown_to_its_end():
+    Path("job.py").write_text("import sys\nprint('line\\n' * 10**5, 'last', file=sys.stderr)\n")
+    assert "bytes were cut" in (said := trial("job.py").err) and " last\n" in said
 
 
 def test_a_bad_flag_is_named():

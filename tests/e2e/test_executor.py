@@ -1,6 +1,8 @@
 """The Python API, against real parties."""
 
 import concurrent.futures
+import importlib
+import sys
 
 import pytest
 
@@ -98,3 +100,16 @@ def test_a_source_of_inputs_that_fails_buys_nothing(bondwork_escrow, bondwork_se
             client.map("primes-v1", inputs())
         wage = client.submit("primes-v1", "0 10").result().receipt.wage
     assert bondwork_escrow.balance(bondwork_server.address) == 10**18 + wage
+
+
+def test_a_job_is_warned_once_and_its_failures_are_counted(
+    bondwork_escrow, bondwork_server, caplog
+):
+    def share(n):
+        return sys.maxsize // n, importlib.import_module("sim" + "py").__name__
+
+    with bondwork_escrow.client(bondwork_server, packages=["simpy"], fuel=10**10) as client:
+        results = list(client.map(share, [1, 0, 2]))
+        assert (client.summary().outputs, client.summary().failed) == (3, 1)
+    assert results[0].value == (2**31 - 1, "simpy")
+    assert caplog.text.count("32-bit integers") == 1

@@ -8,7 +8,7 @@ from bondwork._programs.outputs import error_of
 from bondwork._python.runtimes.catalogue import PYTHON
 from bondwork._sandbox.execute import execute
 from bondwork._work.spec import MAX_FUEL, Work
-from tests.python.running import blobs, prepared
+from tests.python.running import blobs, call, prepared
 
 
 @pytest.fixture(autouse=True)
@@ -78,3 +78,37 @@ def test_a_trial_that_shows_the_job_would_fail_refuses_it(monkeypatch):
         ready = prepared(function, **settings)
         with pytest.raises(BondworkError, match=reason):
             ready.limits_for_next(ready.encode(1))
+
+
+def test_a_refusal_names_a_limit_that_works_and_shows_the_log():
+    def wordy(n):
+        print("so far", flush=True)
+        return b"x" * n
+
+    def refusal(size, **settings):
+        ready = prepared(wordy, check_native=False, **settings)
+        with pytest.raises(BondworkError, match="Its log ends with 'so far'") as refused:
+            ready.limits_for_next(ready.encode(size))
+        return str(refused.value)
+
+    assert "No output may pass 16 MiB" in refusal(17 << 20)
+    assert "`output-size` at 5KiB" in refusal(5000, output_size=100)
+    assert call(wordy, 5000, output_size="5KiB") == b"x" * 5000
+
+
+def test_a_task_that_is_denied_memory_is_told_how_much_is_enough():
+    def remedy(size):
+        ready = prepared(lambda n: len(bytes(n)), memory="256MiB")
+        return ready.remedy(data := ready.encode(size), ready.trial(data))
+
+    assert remedy(1) == "" and remedy(300 << 20).endswith("`memory` at 512MiB")
+    assert remedy(2040 << 20).startswith("No task may have more than 2,048 MiB")
+
+
+def test_a_trial_that_takes_long_says_so(monkeypatch, capsys):
+    ready = prepared(spin)
+    ready.trial(ready.encode(1))
+    assert "still running" not in capsys.readouterr().err
+    monkeypatch.setattr("bondwork._programs.prepared._LONG_SECONDS", 0)
+    ready.trial(ready.encode(10**6))
+    assert "a free trial of spin is still running" in capsys.readouterr().err

@@ -36,7 +36,7 @@ def test_a_program_that_is_no_function_has_its_output_as_its_value():
     [
         (RAISED, "raised an exception:\nTraceback"),
         (Output("exit-10", b"sat"), "ended with exit-10"),
-        (Output("out-of-fuel"), "raise the limit `fuel`"),
+        (Output("out-of-fuel"), "passed the limit `fuel`"),
         (Output("ok", ending.pack(ending.VALUE, b"cos\nsystem\n(S'id'\ntR.")), "malformed"),
     ],
 )

@@ -14,7 +14,7 @@ from typing import Any, Literal, Self
 
 from bondwork._base import clock
 from bondwork._base.errors import BondworkError
-from bondwork._base.log import warn
+from bondwork._base.log import log, warn
 from bondwork._base.text import printable
 from bondwork._client.api import notices
 from bondwork._client.api.doubts import Doubts
@@ -44,9 +44,9 @@ _Program = Program | bytes | _Path | Callable[..., Any]
 class Executor:
     """It outsources tasks to one or more servers, under one auditor, and settles them meanwhile.
 
-    Each argument but `private_key` and `config` is the setting of that name, and if left out comes
-    from the environment or the TOML file, as on the command line. Amounts are whole numbers of the
-    asset's smallest unit, or text such as `"0.01 ether"`. It raises `BondworkError`.
+    Each argument but `private_key`, `config` and `packages` is the setting of that name, and if
+    left out comes from the environment or the TOML file, as on the command line. Amounts are whole
+    numbers of the asset's smallest unit, or text such as `"0.01 ether"`. It raises `BondworkError`.
     """
 
     def __init__(
@@ -71,6 +71,8 @@ class Executor:
         output_size: int | str | None = None,
         ok_exit: int | Sequence[int] | None = None,
         trust_models: bool | None = None,
+        check_native: bool | None = None,
+        packages: Sequence[str] = (),
         max_lot: int | None = None,
         challenge: float | None = None,
         tolerance: float | None = None,
@@ -86,7 +88,8 @@ class Executor:
         given = {name.replace("_", "-"): v for name, v in locals().items()}
         given = {name: value for name, value in given.items() if name in SETTINGS}
         self._settings = settings = Settings(given, "client", Path(config) if config else None)
-        settings.check(*PROGRAM_SETTINGS, "trust-models")
+        settings.check(*PROGRAM_SETTINGS, "trust-models", "check-native")
+        self._packages = Program(b"", packages=packages).packages
         self._wishes = Wishes.of(settings)
         account = None if private_key is None else account_from_key(private_key, "private_key")
         self._session = Session(*connect(settings, account), settings.max_spend)
@@ -119,6 +122,8 @@ class Executor:
         data = prepared.encode(input, held)
         prepared = prepared if prepared.has_all(held) else self._prepare(program, held)
         limits = prepared.limits_for_next(data)
+        for warning in prepared.examine_next(data).warnings:
+            warn(warning)
         group = Group(prepared.code, limits, [len(data)], [data].__iter__, self._settings.budget)
         is_dearest = prepared.is_auto and limits.fuel > self._shown_fuel
         self._shown_fuel = limits.fuel if is_dearest else self._shown_fuel
@@ -145,7 +150,10 @@ class Executor:
             spool.extend(map(partial(prepared.encode, held=held), inputs))
             prepared = prepared if prepared.has_all(held) else self._prepare(program, held)
             self._jobs.expected[job] = prepared.expected
-            limits = prepared.limits(lambda: list(map(spool.get, pick_samples(spool.sizes))))
+            sample = [*map(spool.get, pick_samples(spool.sizes))]
+            limits = prepared.limits(lambda: sample)
+            for warning in prepared.examine(sample, len(spool.sizes), spool.read).warnings:
+                log.warning("%s", printable(warning))  # Each job has its own, however soon.
             group = Group(prepared.code, limits, spool.sizes, spool.read, self._settings.budget)
             is_chosen_for_us = prepared.is_auto or self._wishes.tolerance is not None
             self._place(job, group, self._wishes, is_chosen_for_us, prepared.is_auto)
@@ -198,7 +206,7 @@ class Executor:
             warn(str(error))
 
     def _prepare(self, program: _Program, held: Names | None = None) -> Prepared:
-        prepared = prepare(program, self._settings, self._jobs.files, held)
+        prepared = prepare(program, self._settings, self._jobs.files, held, self._packages)
         return prepared.for_parties(self._current_terms().offers)
 
     def _current_terms(self) -> Terms:

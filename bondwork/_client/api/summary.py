@@ -20,6 +20,8 @@ class Summary:
     tasks: int
     outputs: int
     """This many tasks have ended with an output."""
+    failed: int = 0
+    """This many have ended with no output, or with that of a program that failed."""
     spent: int
     """This went on wages and audit fees, for every try."""
     audited: int
@@ -38,10 +40,11 @@ class Summary:
 
     def __str__(self) -> str:
         taken = f", which brought in {self._show(self.deposits)}" if self.deposits else ""
+        failed = f"{counted(self.failed, 'task')} failed. " if self.failed else ""
         return (
             f"Paid {self._show(self.spent)} for {counted(self.outputs, 'output')}:"
             f" {self.audited:,} audited, {self.slashed:,} slashed{taken},"
-            f" {self.doubtful:,} doubtful. {self._assurance()}"
+            f" {self.doubtful:,} doubtful. {failed}{self._assurance()}"
         )
 
     def _assurance(self) -> str:
@@ -61,11 +64,19 @@ def as_json(summary: Summary) -> dict[str, object]:
     return {name: value for name, value in vars(summary).items() if not name.startswith("_")}
 
 
-def summarise(tries: Iterable[Attempt], show: Callable[[int], str]) -> Summary:
-    """`tries` are all the rows of one or more jobs, each job's by position and then by age."""
+def summarise(
+    tries: Iterable[Attempt],
+    show: Callable[[int], str],
+    failed_in: Callable[[Attempt], int] = lambda _: 0,
+) -> Summary:
+    """`tries` are all the rows of one or more jobs, each job's by position and then by age.
+
+    `failed_in` counts the failed programs among the outputs of a task that is done.
+    """
     total, evidence = Counter[str](), _Evidence()
     for task in tries:
         total["tasks"] += task.size * (task.state != State.REPLACED)
+        total["failed"] += task.size * (task.state == State.FAILED)
         if (receipt := task.ending) is None:
             continue
         total["spent"] += receipt.wage + receipt.audit_fee
@@ -75,6 +86,7 @@ def summarise(tries: Iterable[Attempt], show: Callable[[int], str]) -> Summary:
         evidence.add(task, receipt)
         if task.state == State.DONE:
             total["outputs"] += task.size
+            total["failed"] += failed_in(task)
             total["doubtful"] += task.size - len(task.audited_items) if task.doubtful else 0
     bound = confidence = None
     if total["outputs"] and total["audited"] and not total["doubtful"]:
@@ -82,7 +94,7 @@ def summarise(tries: Iterable[Attempt], show: Callable[[int], str]) -> Summary:
             bound, confidence = 0.0, 1.0
         elif (wrong := evidence.most_wrong()) is not None:
             bound, confidence = wrong / total["outputs"], CONFIDENCE
-    names = ("tasks", "outputs", "spent", "audited", "slashed", "deposits", "doubtful")
+    names = ("tasks", "outputs", "failed", "spent", "audited", "slashed", "deposits", "doubtful")
     counts = {name: total[name] for name in names}
     return Summary(**counts, bound=bound, confidence=confidence, _show=show)
 

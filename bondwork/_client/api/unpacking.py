@@ -6,11 +6,12 @@ from itertools import repeat
 
 from bondwork._client.results import Receipt, Result, TaskFailed
 from bondwork._client.store.attempt import Attempt
+from bondwork._programs.outputs import succeeded
 from bondwork._protocol import bundles
 from bondwork._python.guest import ending
 from bondwork._python.returned import Expected
 from bondwork._work.blobs import BlobFolder
-from bondwork._work.spec import Output
+from bondwork._work.spec import OK, Output
 
 Outcome = Result | TaskFailed
 
@@ -59,6 +60,13 @@ def results(
             _sections=output.data[len(data) :],
             _expected=expected,
         )
+
+
+def has_failed(outcome: Outcome) -> bool:
+    if isinstance(outcome, TaskFailed):
+        return True
+    status = outcome.status
+    return status != OK and not succeeded(Output(status, outcome.output), outcome._ok_exit)
 
 
 def of_bundle(task: Attempt, files: BlobFolder, expected: Expected | None) -> Iterator[Outcome]:

@@ -8,6 +8,7 @@ code and constants, and last the instances of the user's classes, which may need
 import decimal
 import functools
 import pickle
+import random
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from enum import Enum
@@ -76,6 +77,14 @@ class Packing:
             pickler.take(Step(self._title, "", call))
         pickler.take(last)
         return b"".join(pieces)
+
+    def generators(self) -> list[Any]:
+        """Return the random generators among all that is sent."""
+        kinds: tuple[type, ...] = (random.Random,)
+        if of_numpy := sys.modules.get("numpy.random"):
+            kinds += of_numpy.Generator, of_numpy.RandomState
+        sent = (held for _, held in self._pickler.memo.copy().values())
+        return [held for held in sent if issubclass(type(held), kinds)]
 
     def _find_steps(self) -> bool:
         """Go through the steps that wait, and tell whether that has led to more."""

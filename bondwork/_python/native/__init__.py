@@ -1,0 +1,1 @@
+"""This package runs a function natively, to compare it with the sandbox and see what it reads."""
