@@ -166,6 +166,6 @@ def test_a_sample_that_leaves_few_out_still_gives_a_bound(tries, bound):
 def test_the_audited_items_of_a_doubtful_bundle_are_not_doubtful():
     report = json.dumps({"sample": [0, 3]})
     bundle = done("matched", items=4, sample=2, report=report, doubtful=True)
-    results = unpacking.results(bundle, iter([Output(OK, b"").encode()] * 4))
+    results = unpacking.results(bundle, iter([Output(OK, b"").encode()] * 4), None)
     assert [result.doubtful for result in results] == [False, True, True, False]
     assert summarise([bundle], str).doubtful == 2

@@ -46,4 +46,4 @@ def test_the_reference_names_every_command_and_setting():
 
 def test_each_argument_of_the_executor_is_a_setting():
     names = {name.replace("_", "-") for name in inspect.signature(bondwork.Executor).parameters}
-    assert names - SETTINGS.keys() == {"private-key", "config"}
+    assert names - SETTINGS.keys() == {"private-key", "config", "packages"}

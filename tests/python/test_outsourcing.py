@@ -21,8 +21,8 @@ def test_a_function_is_outsourced_and_audited_and_a_refusal_costs_nothing(
     project({"add.py": "import sys\nprint(sum(map(int, sys.stdin.read().split())))\n"})
     program = Program(score, files={"prefix": b"kind "})
     with bondwork_escrow.client(bondwork_server, challenge=1) as executor:
-        with pytest.raises(BondworkError, match="needs the module pytest"):
-            executor.map(lambda n: pytest.approx(n), [1])
+        with pytest.raises(BondworkError, match="needs the module torch"):
+            executor.map(lambda n: __import__("torch"), [1])
         with pytest.raises(BondworkError, match="the type object cannot be sent"):
             executor.map(program, [{"kind": "a", "size": 1}, object()])
         assert bondwork_escrow.balance(bondwork_server.address) == 10**18

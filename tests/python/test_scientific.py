@@ -101,6 +101,12 @@ def test_packages_are_imported_once_and_each_task_draws_its_own_numbers():
     assert one == again and all(mine != theirs for mine, theirs in zip(one, other, strict=True))
 
 
+def test_a_sum_that_wraps_round_is_warned_of_and_one_that_fits_is_not():
+    ready = prepared(lambda count: int(np.arange(count).sum()), fuel=10**9)
+    small, large = (ready.examine_next(ready.encode(n)).warnings for n in (9, 90_000))
+    assert not small and "4049955000" in large[0] and "ask numpy for int64" in large[0]
+
+
 def test_an_input_picks_the_runtime_that_it_needs():
     frame = scientific_samples.pd.DataFrame({"size": [1, 2]})
     assert call(lambda table: table["size"].sum(), frame) == 3
