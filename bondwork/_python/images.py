@@ -9,7 +9,7 @@ import marshal
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from bondwork._python.guest.main import STEP, STEP_DONE
 from bondwork._python.runtimes import launch
@@ -21,19 +21,29 @@ from bondwork._work.blobs import Blob, BlobFolder
 from bondwork._work.setup import MAX_IMAGE
 from bondwork._work.spec import OK, Output, Setup, Work
 
-Imports = list[tuple[str, tuple[str, ...]]]
+_SETS_VARIABLE = re.compile(
+    rb"(?:environ\[(?=[^\n]*\]\s*\+?=(?!=))|environ\.(?:setdefault|update)\(|putenv\()"
+    rb"(?:['\"](\w+)['\"][],])?"
+)
 
-_SETS_VARIABLE = re.compile(rb"environ\[[^\]\n]*\]\s*=(?!=)|environ\.(setdefault|update)|putenv")
+
+class Ahead(NamedTuple):
+    """These imports may be made before the code comes to them."""
+
+    imports: list[tuple[str, tuple[str, ...]]]
+    set_later: list[str]
+    """The code sets these variables, perhaps for a library to read. An empty name is unknown."""
 
 
 def of_libraries(
-    runtime: Runtime, imports: Imports, env: Mapping[str, str], blobs: BlobFolder
+    runtime: Runtime, code: UserCode, env: Mapping[str, str], blobs: BlobFolder
 ) -> tuple[Blob, ...]:
     """Return the images in which the guest has started and made those imports that it can."""
     setup = launch.guest_setup(runtime, {}, None, blobs)
-    steps: list[dict[str, Any]] = [{"imports": [("random", ())], "env": []}]
-    if imports:  # A library may read a variable as it is imported.
-        steps.append({"imports": imports, "env": sorted(env.items())})
+    steps = [Ahead([], [])._asdict() | {"env": []}]
+    # A package that goes along comes before the runtime's own copy of it.
+    if (ahead := _ahead(code, code.sent_packages)).imports:
+        steps.append(ahead._asdict() | {"env": sorted(env.items())})
     for step in steps:
         work = _work(setup, step, runtime, blobs)
         if not (made := launch.remembered(work, lambda work: _image(work, runtime, blobs, True))):
@@ -42,26 +52,26 @@ def of_libraries(
     return setup.images
 
 
-def with_code_loaded(setup: Setup, imports: Imports, runtime: Runtime, blobs: BlobFolder) -> Setup:
-    made = _image(_work(setup, {"load": imports}, runtime, blobs), runtime, blobs, False)
-    return replace(setup, images=(*setup.images, launch.stored(made, blobs))) if made else setup
+def with_code_loaded(setup: Setup, code: UserCode, runtime: Runtime, blobs: BlobFolder) -> Setup:
+    """If the imports cannot be made ahead, the code may still be loaded without them."""
+    ahead = _ahead(code, set())
+    for step in (ahead, Ahead([], [])) if ahead.imports else (ahead,):
+        if made := _image(_work(setup, step._asdict(), runtime, blobs), runtime, blobs, False):
+            return replace(setup, images=(*setup.images, launch.stored(made, blobs)))
+    return setup
 
 
-def imports_ahead(code: UserCode) -> Imports:
-    """Return the imports that may be made before the code comes to them.
-
-    A script's own modules are not among them, since their place in it is part of what it does. Nor
-    is any if the code sets a variable, which it may do to configure a library that it then imports.
-    """
+def _ahead(code: UserCode, but: set[str]) -> Ahead:
+    """A script's own modules are left out, since their place in it is part of what it does."""
     texts = (code.function, *(source.encode() for _, _, source in code.modules))
-    if any(map(_SETS_VARIABLE.search, texts)):
-        return []
+    variables = {name.decode() for text in texts for name in _SETS_VARIABLE.findall(text)}
     found = [*code.imports]
     for _, _, source in code.modules:
         found += own_files.imports_in(source)
     own = [] if code.function else [name for name, _, _ in code.modules]
-    left_out = {"", "__future__", *map(_top, own)}
-    return sorted({(it.module, tuple(it.names)) for it in found if _top(it.module) not in left_out})
+    left_out = {"", "__future__", *but, *map(_top, own)}
+    imports = {(it.module, tuple(it.names)) for it in found if _top(it.module) not in left_out}
+    return Ahead(sorted(imports), sorted(variables))
 
 
 def _top(module: str) -> str:

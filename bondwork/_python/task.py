@@ -38,10 +38,7 @@ def set_up(
         raise BondworkError("a function gets its input as its argument, so input_as has no use")
     install.install(runtime)
     install.compile_ahead(runtime)
-    imports = images.imports_ahead(code)
-    # A package that goes along comes before the runtime's own copy of it.
-    of_runtime = [each for each in imports if each[0].partition(".")[0] not in code.sent_packages]
-    libraries = images.of_libraries(runtime, of_runtime, env, blobs)
+    libraries = images.of_libraries(runtime, code, env, blobs)
 
     def setup_of(fields: dict[str, Any]) -> Setup:
         # A runtime has read its arguments and variables already, so these go in the file.
@@ -59,4 +56,4 @@ def set_up(
         return codec.loads(content)
 
     setup = setup_of(user_code.checked(code, runtime, check))
-    return images.with_code_loaded(setup, imports, runtime, blobs)
+    return images.with_code_loaded(setup, code, runtime, blobs)

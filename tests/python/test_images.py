@@ -1,5 +1,6 @@
 """A job's code is loaded once, and its tasks do what they would if each had loaded it."""
 
+import random
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -76,6 +77,38 @@ def test_what_a_module_draws_or_seeds_as_it_loads_is_done_for_each_task(project,
     assert (one == other) is is_same
 
 
+LUCKY = """
+import multiprocessing, random
+OWN, FIXED, OTHER = random.Random(), random.Random(), random.Random()
+OWN.random(), FIXED.seed(5), sum(range(10**6))
+def draw(): return OWN.random(), OTHER.random(), FIXED.random()
+"""
+
+
+def test_a_package_with_generators_is_imported_once_and_each_task_seeds_them(project, monkeypatch):
+    def function(n):
+        import lucky
+
+        return lucky.draw(), kept.random()
+
+    kept = random.Random(5)
+    project({"site-packages/lucky.py": LUCKY})
+    monkeypatch.syspath_prepend("site-packages")
+    ready = prepared(function, fuel=10**10)
+    ((*one, fixed), first), ((*other, again), second) = values(ready, 1, 2)
+    assert len({*one, *other}) == 4 and fixed == again == first == second == kept.random()
+    assert ready.trial(ready.encode(1)).fuel < 3 * 10**7
+
+
+def test_a_variable_that_no_import_reads_leaves_the_imports_in_the_image(project):
+    source = "import os\nos.environ['OMP_NUM_THREADS'] = '1'\nimport slow\nprint(slow.SUM)"
+    project({"main.py": source, "site-packages/slow.py": "SUM = sum(range(10**6))"})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend("site-packages")
+        run = prepared("main.py", fuel=10**10).trial(b"")
+    assert run.output.data == b"499999500000\n" and run.fuel < 3 * 10**7
+
+
 @pytest.mark.parametrize(
     "source",
     [
@@ -110,6 +143,10 @@ def test_a_module_that_ends_its_import_spoils_no_task_that_does_without_it(proje
         ("print('first')\nimport noisy", b"first\nsecond"),
         (
             "import os\nos.environ['PYTHONTZPATH'] = '/z'\nimport zoneinfo\nprint(zoneinfo.TZPATH)",
+            b"('/z',)",
+        ),
+        (
+            "import os\nos.environ['PYTHON' + 'TZPATH'] = '/z'\nimport zoneinfo as z\nprint(z.TZPATH)",
             b"('/z',)",
         ),
         ("print(__import__('given').X)", b"7"),

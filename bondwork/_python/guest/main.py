@@ -39,10 +39,11 @@ def main() -> None:
         chance.reseed()
         os._exit((_run or _cold())())
     step = _read(STEP)
-    if "load" not in step:
-        _import(step["imports"], step["env"])
-    elif not _load(step["load"]):
-        os._exit(1)
+    with chance.seeding_later():
+        if "env" in step:
+            _import(step)
+        elif not _load(step):
+            os._exit(1)
     sys.__stdout__.flush()  # type: ignore[union-attr]
     gc.collect()
     gc.freeze()  # A task pays for a copy of each page that it writes to, as a collection would.
@@ -58,13 +59,13 @@ def _cold() -> Callable[[], int]:
     return _runner(job, partial(loading.load, job))
 
 
-def _load(imports: list[tuple[str, list[str]]]) -> bool:
+def _load(step: dict[str, Any]) -> bool:
     """Load the job's code. Say whether every task would have come to the same state."""
     global _run
     before, job = chance.states(), _job()
     loaded = loading.load(job)
     _run = _runner(job, lambda: loaded)
-    _import_all(imports)
+    _import_ahead(**step)
     return chance.states() == before
 
 
@@ -82,10 +83,10 @@ def _runner(job: dict[str, Any], loaded: Callable[[], Any]) -> Callable[[], int]
     return partial(calling.run, loaded, not job["function"], job["output"])
 
 
-def _import(imports: list[tuple[str, list[str]]], env: list[tuple[str, str]]) -> None:
+def _import(step: dict[str, Any]) -> None:
     """Import what the runtime has. The user's files are not there yet."""
-    os.environ.update(env)
-    _import_all(imports)
+    os.environ.update(step.pop("env"))
+    _import_ahead(**step)
     if "numpy" in sys.modules:
         __import__("numpy.random")  # It draws a seed when it is first used.
     # No folder's time ever changes here, so Python would trust its listings after files are added.
@@ -94,10 +95,22 @@ def _import(imports: list[tuple[str, list[str]]], env: list[tuple[str, str]]) ->
             del sys.path_importer_cache[path]
 
 
-def _import_all(imports: list[tuple[str, list[str]]]) -> None:
+def _import_ahead(imports: list[tuple[str, list[str]]], set_later: list[str]) -> None:
+    """The step fails if an import reads a variable that the code sets. "" stands for any."""
+    usual: Any = type(os.environ)
+
+    class Watched(usual):  # type: ignore[misc]
+        def __getitem__(self, name: str) -> object:
+            return os._exit(1) if {name, ""} & {*set_later} else super().__getitem__(name)
+
+        def __iter__(self) -> object:
+            return os._exit(1) if set_later else super().__iter__()
+
+    os.environ.__class__ = Watched
     for module, names in imports:
         with suppress(ImportError):  # The code meets this error itself if it comes to the import.
             __import__(module, fromlist=names)
+    os.environ.__class__ = usual
 
 
 def _read(path: str) -> Any:

@@ -15,7 +15,7 @@ from bondwork._python import analysis
 from bondwork._python.analysis import Import
 from bondwork._python.guest.codec import Names
 from bondwork._python.guest.packages import FOLDER
-from bondwork._python.packages import choice, store
+from bondwork._python.packages import choice, needs, store
 from bondwork._python.runtimes.catalogue import Runtime
 from bondwork._python.shipping import own_data, own_files, pickling
 from bondwork._python.shipping.own_data import Package
@@ -23,6 +23,7 @@ from bondwork._python.shipping.own_files import Finder
 from bondwork._work.blobs import Blob
 
 _BUILT_IN = {"builtins", "codecs", "encodings", "io", "os", "site", "sys", "time"}
+_DRAWS_A_KEY = "multiprocessing"  # Only the image of the libraries may take entropy.
 _LISTS_MODULES = re.compile(r"\b(iter_modules|walk_packages)\b")
 
 
@@ -63,10 +64,11 @@ class Found(NamedTuple):
         for warning in self.warnings:
             warn(warning)
         # The packages that go along import these, so an image may hold them.
-        compiled = [top for each in chosen.compiled for top in each.tops & choice.COMPILED.keys()]
+        ahead = [top for each in chosen.compiled for top in each.tops & choice.COMPILED.keys()]
+        ahead += {_DRAWS_A_KEY for each in chosen.pure if _DRAWS_A_KEY in needs.imported_by(each)}
         return self.code._replace(
             function=self.packing.data() if self.packing else b"",
-            imports=(*self.code.imports, *(Import(top, (), False) for top in compiled)),
+            imports=(*self.code.imports, *(Import(top, (), False) for top in ahead)),
             files=store.files_for(chosen, runtime),
         )
 
