@@ -1,11 +1,16 @@
 """What has changed since a definition ran is the same in the sandbox as here."""
 
+import calendar
+import copy
+import copyreg
+import csv
 import decimal
 import importlib
 import json
 import math
 import subprocess
 import sys
+import warnings
 from fractions import Fraction
 from functools import partial
 from unittest import mock
@@ -256,6 +261,27 @@ def test_the_interpreters_settings_go_along():
     finally:
         sys.setrecursionlimit(limit)
         sys.set_int_max_str_digits(digits)
+
+
+def test_what_calls_have_set_in_the_standard_library_goes_along(monkeypatch, request):
+    class Handle:
+        pass
+
+    def function(line):
+        try:
+            warnings.warn("unsure", stacklevel=1)
+        except UserWarning:
+            rows = [*csv.reader([line], "piped")]
+            return rows, calendar.monthcalendar(2026, 2)[0], copy.copy(Handle())
+        return None
+
+    csv.register_dialect("piped", delimiter="|")
+    request.addfinalizer(partial(csv.unregister_dialect, "piped"))
+    calendar.setfirstweekday(calendar.SUNDAY)
+    request.addfinalizer(partial(calendar.setfirstweekday, calendar.MONDAY))
+    monkeypatch.setitem(copyreg.dispatch_table, Handle, lambda _: (str, ("copied",)))
+    with warnings.catch_warnings(action="error"):
+        assert call(function, "a|b") == function("a|b") == ([["a", "b"]], [*range(1, 8)], "copied")
 
 
 def test_what_a_trial_shows_can_never_work_is_refused():

@@ -9,6 +9,7 @@ import functools
 import pickle
 import sys
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from importlib import import_module
 from io import BytesIO
 from types import CellType, FunctionType, ModuleType
@@ -56,11 +57,17 @@ def bind(owner: object, name: str, value: object) -> None:
         setattr(owner, name, value)
 
 
-def set_decimals(precision: int, rounding: str, traps: Sequence[str]) -> None:
+def set_decimals(fields: dict[str, object], traps: Sequence[str]) -> None:
     context = import_module("decimal").getcontext()
-    context.prec, context.rounding = precision, rounding
+    for name, value in fields.items():
+        setattr(context, name, value)
     for signal in context.traps:
         context.traps[signal] = signal.__name__ in traps
+
+
+def configure(module: str, name: str, arguments: Sequence[object], keywords: Any) -> None:
+    with suppress(KeyError):  # The runtime's version of pandas lacks that option.
+        library_value(module, name)(*arguments, **keywords)
 
 
 def own_module(name: str, file: str, package: str, is_importable: bool) -> ModuleType:

@@ -5,7 +5,6 @@ anything has changed. A second pass writes them in an order that loads: the empt
 code and constants, and last the instances of the user's classes, which may need their methods.
 """
 
-import decimal
 import functools
 import pickle
 import random
@@ -20,7 +19,7 @@ from typing import Any
 from bondwork._base.errors import BondworkError
 from bondwork._python.analysis import Import
 from bondwork._python.guest import codec, rebuild
-from bondwork._python.shipping import patches
+from bondwork._python.shipping import patches, settings
 from bondwork._python.shipping.classes import Call, Reduced
 from bondwork._python.shipping.contents import Contents, Step
 from bondwork._python.shipping.definitions import Unsendable
@@ -31,8 +30,6 @@ from bondwork._python.shipping.reducers import CACHED
 
 _PROTOCOL = 4
 _LOOKED_AT = 200
-_USUAL_RECURSION, _USUAL_DIGITS = 1000, 4300
-_USUAL_DECIMALS = 28, decimal.ROUND_HALF_EVEN, ["DivisionByZero", "InvalidOperation", "Overflow"]
 _CODE = (FunctionType, type, ModuleType, Reduced, property, staticmethod, classmethod, CACHED)
 _CODE_FIRST, _DATA, _INSTANCES, _PATCHES = range(4)
 
@@ -52,7 +49,11 @@ class Packing:
         for wanted in imports:
             self.contents.modules.imports[wanted] = None
             self.contents.modules.follow(self._title, wanted)
-        self._pickler.take(Step(self._title, "", (function, dict(also), list(_settings()))))
+        self._pickler.take(Step(self._title, "", (function, dict(also))))
+        while self._find_steps():
+            pass
+        self._settings = list(settings.changed({*map(_top, self._used())}))
+        self._pickler.take(Step(self._title, "a library's setting", (self._settings,)))
         while self._find_steps():
             pass
         self.fingerprint = digest.digest()
@@ -73,7 +74,7 @@ class Packing:
         pickler.take(last := Step(self._title, "", (rebuild.same, self._function)))
         while self.contents.waiting:  # An object's `__reduce__` may make a new function each time.
             pickler.take(self.contents.waiting.popleft())
-        for call in _settings():
+        for call in self._settings:
             pickler.take(Step(self._title, "", call))
         pickler.take(last)
         return b"".join(pieces)
@@ -102,14 +103,17 @@ class Packing:
     def _find_patches(self) -> None:
         modules = self.contents.modules
         own = [names_in(sys.modules.get("__main__")), *(names for names, _ in modules.own.values())]
-        used = {wanted.module for wanted in (*modules.imports, *modules.indirect)}
-        for (module, path), value in patches.find(used, own).items():
+        for (module, path), value in patches.find(self._used(), own).items():
             if (module, path) not in self._patched:
                 self._patched.add((module, path))
                 self.contents.names.replaced.add((module, path[0] if len(path) == 1 else ""))
                 label = f"the change to {'.'.join(map(str, (module, *path)))}"
                 call = rebuild.patch, module, path, modules.moved(value)
                 self.contents.waiting.append(Step(self._title, label, call))
+
+    def _used(self) -> set[str]:
+        modules = self.contents.modules
+        return {wanted.module for wanted in (*modules.imports, *modules.indirect)}
 
     def _classes(self) -> Iterator[type]:
         """Yield those that a value may name: the user's, and any that a variable holds."""
@@ -126,16 +130,8 @@ def title(function: object) -> str:
     return str(getattr(function, "__name__", None) or type(function).__name__)
 
 
-def _settings() -> Iterator[Call]:
-    """Yield a step for each of this interpreter's settings that the program has changed."""
-    if (limit := sys.getrecursionlimit()) != _USUAL_RECURSION:
-        yield sys.setrecursionlimit, limit
-    if (digits := sys.get_int_max_str_digits()) != _USUAL_DIGITS:
-        yield sys.set_int_max_str_digits, digits
-    context = decimal.getcontext()
-    traps = sorted(signal.__name__ for signal, is_on in context.traps.items() if is_on)
-    if (context.prec, context.rounding, traps) != _USUAL_DECIMALS:
-        yield rebuild.set_decimals, context.prec, context.rounding, traps
+def _top(module: str) -> str:
+    return module.partition(".")[0]
 
 
 def _rank(call: Call, has_instances: bool) -> int:
