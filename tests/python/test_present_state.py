@@ -208,10 +208,24 @@ def test_an_imported_module_that_cannot_be_sent_is_loaded_anew_with_a_warning(
 
 
 def test_what_cannot_be_carried_is_refused_by_its_name(loaded):
-    case = loaded("class A:\n    numbers = (n for n in [1])\n")
-    assert refusal(lambda n: case.A).startswith("cannot send numbers, which A uses: ")
+    case = loaded("numbers = (n for n in [1])\ndef f(n): return numbers")
+    assert refusal(case.f).startswith("cannot send numbers, which f uses: ")
     with mock.patch("math.floor"):
         assert "cannot send the change to math.floor," in refusal(lambda n: math.floor(n))
+
+
+def test_an_attribute_that_cannot_be_sent_fails_only_the_task_that_reads_it(loaded, caplog):
+    case = loaded(
+        "import logging, sqlite3\nclass A:\n"
+        "    rates = [2]\n    link, handler = sqlite3.connect(':memory:'), logging.FileHandler('log')\n"
+        "    links = [rates, link]\n    def go(self, n): return n * self.rates[0]\n"
+        "class B(A):\n    links = A.links\n"
+        "def f(n): return B().go(n)\ndef g(n): return getattr(A(), 'link', None)"
+    )
+    assert call(case.f, 3) == 6 and not caplog.text
+    with pytest.raises(BondworkError, match="RuntimeError: Bondwork cannot send link, which A"):
+        call(case.g, 3)
+    assert "cannot send link, which A uses" in caplog.text
 
 
 def test_a_patch_to_the_standard_library_goes_along(monkeypatch):

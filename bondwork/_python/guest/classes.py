@@ -12,6 +12,16 @@ from typing import Any
 from .rebuild import bind
 
 
+class Absent:
+    """This stands for a class's attribute that could not be sent. It may still be replaced."""
+
+    def __init__(self, reason: str) -> None:
+        self._reason = reason
+
+    def __get__(self, *_: object) -> None:
+        raise RuntimeError(self._reason)
+
+
 def empty_class(meta: Any, name: str, bases: tuple[type, ...], body: Any, _elders: object) -> Any:
     """The elders are made first, so that `__subclasses__()` lists them in the same order."""
     namespace = meta.__prepare__(name, bases)

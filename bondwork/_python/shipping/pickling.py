@@ -18,7 +18,7 @@ from typing import Any
 
 from bondwork._base.errors import BondworkError
 from bondwork._python.analysis import Import
-from bondwork._python.guest import codec, rebuild
+from bondwork._python.guest import classes, codec, rebuild
 from bondwork._python.shipping import patches, settings
 from bondwork._python.shipping.classes import Call, Reduced
 from bondwork._python.shipping.contents import Contents, Step
@@ -43,6 +43,8 @@ class Packing:
         self.contents, self.table = Contents(anew), codec.Names(also)
         self._function, self._title = function, title(function)
         self._steps: list[tuple[int, Step]] = []
+        self.left_out: dict[str, str] = {}
+        """This says why the classes' attributes of these names are not sent."""
         self._patched: set[patches.Place] = set()
         digest = sha256()
         self._pickler = _Pickler(SimpleNamespace(write=digest.update), self.contents)
@@ -92,13 +94,30 @@ class Packing:
         contents, modules = self.contents, self.contents.modules
         while contents.waiting:
             before = contents.instances
-            self._pickler.take(step := contents.waiting.popleft())
+            step = self._take(contents.waiting.popleft())
             self._steps.append((_rank(step.call, contents.instances > before), step))
         contents.add_what_is_asked_for()
         modules.gather_sources()
         if not contents.waiting:
             self._find_patches()
         return bool(contents.waiting)
+
+    def _take(self, step: Step) -> Step:
+        """Return the step, or one that stands in for a class's attribute that cannot be pickled."""
+        imports = self.contents.modules.imports
+        known = len(imports)
+        try:
+            self._pickler.take(step)
+        except _Unpicklable as error:
+            if step.call[0] is not rebuild.bind or not isinstance(step.call[1], type):
+                raise
+            for wanted in [*imports][known:]:  # Only the attribute would have needed these.
+                imports[wanted._replace(is_required=False)] = imports.pop(wanted)
+            self._pickler.clear_memo()  # It holds objects that were not written to their end.
+            self.left_out[step.call[2]] = f"Bondwork {error}"
+            stand_in = Reduced(classes.Absent, (f"Bondwork {error}",))
+            self._pickler.take(step := step._replace(call=(*step.call[:3], stand_in)))
+        return step
 
     def _find_patches(self) -> None:
         modules = self.contents.modules
@@ -156,6 +175,10 @@ def _shows_instance(value: object) -> bool:
     return False
 
 
+class _Unpicklable(BondworkError):
+    pass
+
+
 class _Pickler(pickle.Pickler):
     def __init__(self, stream: Any, contents: Contents) -> None:
         super().__init__(stream, _PROTOCOL)
@@ -172,7 +195,7 @@ class _Pickler(pickle.Pickler):
         except Exception as error:
             reason = "it is nested too deeply" if isinstance(error, RecursionError) else error
             what = f"{step.label}, which {step.who} uses" if step.label else step.who
-            raise BondworkError(f"cannot send {what}: {reason}") from None
+            raise _Unpicklable(f"cannot send {what}: {reason}") from None
 
 
 class _OrderingPickler(_Pickler):

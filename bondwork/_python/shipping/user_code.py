@@ -98,6 +98,11 @@ def of_function(function: Any, named: Sequence[str], held: Names) -> Found:
         " it spells out or that other code uses: put the others in a dictionary"
         for who in contents.looking_up
     ]
+    warnings += [
+        f"{reason}. A task that reads it gets a RuntimeError"
+        for name, reason in packing.left_out.items()
+        if re.search(rf"[.'\"]{re.escape(name)}\b", texts)
+    ]
     code = UserCode(title, packing.fingerprint, _flat(modules.sources), tuple(modules.imports))
     is_read = modules.holds_package_path or own_data.READS_DATA.search(texts)
     data = _data(packages if is_read else (), whole)
