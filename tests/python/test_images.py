@@ -146,7 +146,8 @@ def test_a_module_that_ends_its_import_spoils_no_task_that_does_without_it(proje
             b"('/z',)",
         ),
         (
-            "import os\nos.environ['PYTHON' + 'TZPATH'] = '/z'\nimport zoneinfo as z\nprint(z.TZPATH)",
+            "import os\nos.environ['PYTHON' + 'TZPATH'] = '/z'\n"
+            "import zoneinfo\nprint(zoneinfo.TZPATH)",
             b"('/z',)",
         ),
         ("print(__import__('given').X)", b"7"),

@@ -207,6 +207,12 @@ def test_an_imported_module_that_cannot_be_sent_is_loaded_anew_with_a_warning(
     assert "loaded anew" in caplog.text and "cannot send numbered.NUMBERS, which f" in caplog.text
 
 
+def test_a_class_in_such_a_module_keeps_an_attribute_that_cannot_be_sent(loaded, project):
+    project({"numbered.py": "class A:\n    numbers = (n for n in [5])\n"})
+    case = loaded("import numbered\ndef f(n):\n    from numbered import A\n    return [*A.numbers]")
+    assert call(case.f) == [5]
+
+
 def test_what_cannot_be_carried_is_refused_by_its_name(loaded):
     case = loaded("numbers = (n for n in [1])\ndef f(n): return numbers")
     assert refusal(case.f).startswith("cannot send numbers, which f uses: ")
@@ -217,7 +223,8 @@ def test_what_cannot_be_carried_is_refused_by_its_name(loaded):
 def test_an_attribute_that_cannot_be_sent_fails_only_the_task_that_reads_it(loaded, caplog):
     case = loaded(
         "import logging, sqlite3\nclass A:\n"
-        "    rates = [2]\n    link, handler = sqlite3.connect(':memory:'), logging.FileHandler('log')\n"
+        "    rates = [2]\n"
+        "    link, handler = sqlite3.connect(':memory:'), logging.FileHandler('log')\n"
         "    links = [rates, link]\n    def go(self, n): return n * self.rates[0]\n"
         "class B(A):\n    links = A.links\n"
         "def f(n): return B().go(n)\ndef g(n): return getattr(A(), 'link', None)"

@@ -109,7 +109,9 @@ class Packing:
         try:
             self._pickler.take(step)
         except _Unpicklable as error:
-            if step.call[0] is not rebuild.bind or not isinstance(step.call[1], type):
+            is_member = step.call[0] is rebuild.bind and isinstance(step.call[1], type)
+            # A module that is imported as the function runs can be loaded anew, with all it has.
+            if not is_member or step.call[1].__module__ in self.contents.modules.imported:
                 raise
             for wanted in [*imports][known:]:  # Only the attribute would have needed these.
                 imports[wanted._replace(is_required=False)] = imports.pop(wanted)

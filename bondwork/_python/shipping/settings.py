@@ -1,6 +1,6 @@
 """Finds the settings that calls have changed in this interpreter and in well-known libraries.
 
-A seed is not among them: here the inputs share one stream of numbers, but each task would repeat it.
+A seed is not among them: here the inputs share one stream of numbers, but tasks would repeat it.
 """
 
 import copyreg
