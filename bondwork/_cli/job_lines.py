@@ -120,6 +120,9 @@ class Job:
     def leave_out(self, outputs: Collection[str]) -> None:
         self._rows = [row for row in self._rows if str(row.output) not in outputs]
 
+    def lines(self) -> Iterator[tuple[Code, bytes, str]]:
+        return ((row.kind.code, read_input(row.input), str(row.output)) for row in self._rows)
+
     def groups(self, regroup: bool) -> list[Group]:
         """With `regroup`, lines that are alike come together even if others stand between."""
         rows = self._rows

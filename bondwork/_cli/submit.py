@@ -15,6 +15,7 @@ from bondwork._base.errors import BondworkError
 from bondwork._base.log import warn
 from bondwork._base.text import counted, printable
 from bondwork._cli import collect
+from bondwork._cli.earlier_job import does_the_same, earlier_jobs
 from bondwork._cli.job_lines import Job, read_lines
 from bondwork._cli.options import (
     NODE,
@@ -82,10 +83,11 @@ def run(args: argparse.Namespace) -> int:
 
 def _start(session: Session, settings: Settings, job: Job, buy_all: bool) -> list[str]:
     with session.jobs.reading() as store:
-        is_left = store.uncollected(job.id)
-    if is_left:
-        jobs = _adopt(session, settings, job.id)
-        _say(f"Job {job.id} was started before: resuming it")
+        same = (old for old in earlier_jobs(store) if does_the_same(store, old, job.lines()))
+        left = job.id if store.uncollected(job.id) else next(same, None)
+    if left:
+        jobs = _adopt(session, settings, left)
+        _say(f"Job {left} was started before: resuming it")
         return jobs
     if not buy_all and (kept := collect.rewrite_sound_outputs(session, job)):
         job.leave_out(kept)

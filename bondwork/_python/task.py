@@ -17,7 +17,9 @@ from bondwork._sandbox import execute
 from bondwork._work.blobs import Blob, BlobFolder
 from bondwork._work.spec import Setup, Work
 
-_RESERVED = (launch.FOLDER, "usr")
+
+def is_reserved(path: str) -> bool:
+    return path.partition("/")[0] in (launch.FOLDER, "usr")
 
 
 def set_up(
@@ -32,7 +34,7 @@ def set_up(
 ) -> Setup:
     """The task as a program for the sandbox, once a run there has shown that it loads."""
     for name in (*files, input_as or ""):
-        if name.partition("/")[0] in _RESERVED:
+        if is_reserved(name):
             raise BondworkError(f"the name {name} is taken by Python's runtime: choose another")
     if code.function and input_as:
         raise BondworkError("a function gets its input as its argument, so input_as has no use")

@@ -34,3 +34,19 @@ def test_a_python_job_that_the_release_stored_is_finished(world, version):
         world.run("client", *words, challenge=1, **world.peers).wait()
     resumed = world.run("client", "submit", "--resume", "--json", **world.peers)
     assert results(resumed) == [(b"42 12\n", "matched")]
+
+
+@only(LAST)
+def test_repeating_the_command_that_the_release_ran_resumes_its_job(world, version):
+    world.auditor()
+    world.server()
+    (script := world.folder / "double.py").write_text(SCRIPT)
+    (world.folder / "in.txt").write_text("21")
+    words = "submit", "double.py", "in.txt", "--arg=x", "--file=data=in.txt"
+    with version("released"):
+        world.run("client", *words, "--detach", **world.peers).wait()
+    script.write_text(SCRIPT.replace("2 *", "3 *"))
+    assert results(world.run("client", *words, "--json", **world.peers))[0][0] == b"63 15\n"
+    script.write_text(SCRIPT)
+    again = world.run("client", *words, "--json", **world.peers)
+    assert results(again)[0][0] == b"42 12\n" and "resuming it" in again.err
