@@ -1,6 +1,6 @@
 """In each turn, the running client moves every process's tasks as far as they can go."""
 
-import random
+import secrets
 from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -253,7 +253,8 @@ class Client:
             with store.transaction():
                 for task in freed:
                     store.tasks.change(task, State.DONE)
-                for task in random.sample(doubtful, min(len(doubtful), MAX_TASKS)):
+                count = min(len(doubtful), MAX_TASKS)
+                for task in secrets.SystemRandom().sample(doubtful, count):
                     settling.doubt(store, task)
                 for task in overdue:
                     settling.advance(store, task, now)
