@@ -213,6 +213,16 @@ def test_a_class_in_such_a_module_keeps_an_attribute_that_cannot_be_sent(loaded,
     assert call(case.f) == [5]
 
 
+def test_an_import_in_a_function_sends_only_what_it_names(loaded, project):
+    source = "KEY = 'hunter2'\ndef log_in(): return KEY\ndef double(n): return 2 * n"
+    project({"tools_of_mine.py": source})
+    case = loaded(
+        "import tools_of_mine\n"
+        "def f(n):\n    from tools_of_mine import double\n    return double(n)"
+    )
+    assert call(case.f, 3) == 6 and b"hunter2" not in sent(case.f)
+
+
 def test_what_cannot_be_carried_is_refused_by_its_name(loaded):
     case = loaded("numbers = (n for n in [1])\ndef f(n): return numbers")
     assert refusal(case.f).startswith("cannot send numbers, which f uses: ")

@@ -15,7 +15,7 @@ from typing import Any
 
 from bondwork._python import analysis
 from bondwork._python.shipping.libraries import is_written_in_python, names_in
-from bondwork._python.shipping.own_files import is_users
+from bondwork._python.shipping.own_files import are_own, is_users
 
 Place = tuple[str, tuple[Any, ...]]
 """This is a module and the attributes that lead from it. A tuple among them is an index."""
@@ -30,6 +30,7 @@ _surveys: dict[str, "_Survey"] = {}
 def find(modules: Collection[str], own: Iterable[dict[str, Any]]) -> dict[Place, object]:
     """Return each changed place with its value. `own` has the globals of the user's modules."""
     packages = {name.partition(".")[0] for name in modules} - {"sys", "builtins", "bondwork"}
+    packages = {name for name in packages if not are_own(names_in(sys.modules.get(name)))}
     places: list[Place] = []
     for package in sorted(packages):
         if package not in _surveys or not _surveys[package].is_current():
