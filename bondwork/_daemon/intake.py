@@ -9,7 +9,7 @@ from bondwork._daemon.access import Access, NoRoom, NotYet
 from bondwork._daemon.holder import Holder
 from bondwork._daemon.open_task import OpenTask, Program, Stage, is_overdue, program_of
 from bondwork._protocol.bundles import AnyWork
-from bondwork._protocol.messages import Answers, Piece, Received, Refusal, Taken
+from bondwork._protocol.messages import Answers, BlobName, Piece, Received, Refusal, Taken
 from bondwork._store.database import transaction
 from bondwork._work.blobs import Blob
 from bondwork._work.spec import Code
@@ -82,6 +82,11 @@ class Intake:
 
     def receive_piece(self, sender: str, piece: Piece) -> Received:
         """A sender's calls must come one at a time."""
+        for data in piece.whole:
+            self._receive(sender, Piece(BlobName(*Blob.of(data)), 0, data))
+        return Received(self._receive(sender, piece), len(piece.whole))
+
+    def _receive(self, sender: str, piece: Piece) -> int:
         blob, size, holder = piece.blob.blob, len(piece.data), self._holder
         with self._access.serving():
             wanting = [] if piece.staged else holder.wanting(sender, blob)
@@ -90,7 +95,7 @@ class Intake:
                     blob in task.program.files and self._access.allows(sender, task.entry)
                     for task in self._tasks.held.values()
                 ):
-                    return Received(blob.size)
+                    return blob.size
                 raise NotYet
             rooms = {task: self._admission.room(task) for task in wanting}
             limits = [room.disk_limit or self.storage.space.total for room in rooms.values()]
@@ -102,7 +107,7 @@ class Intake:
                 if sender in upload.wanted:
                     upload.extend(size)
             self.storage.partial.expect(sender, piece)
-        return Received(self.storage.partial.receive(sender, piece))
+        return self.storage.partial.receive(sender, piece)
 
     def _with_room(self, offered: Sequence[OpenTask], answers: Answers) -> list[OpenTask]:
         admitted, counted, programs = [], set[Blob](), set[bytes]()

@@ -1,11 +1,12 @@
 """Ask a server or an auditor, and trust nothing about its answer."""
 
 import threading
+from bisect import bisect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
-from itertools import islice
+from itertools import accumulate, islice
 from typing import TypeVar
 
 from eth_account.signers.local import LocalAccount
@@ -25,6 +26,8 @@ __all__ = ["Contact", "Peer", "TooLarge"]
 
 Answer = TypeVar("Answer")
 _LEAST_BODY = 4096
+_MANY_FILES, _LEAST_FILE = 1 << 20, 4096
+"""These keep a request short, although the peer waits for its disk after each file."""
 _CUT_BODY = 1 << 19
 """A proxy may cut the connection of a body above this, where it should have answered 413."""
 
@@ -115,7 +118,7 @@ class Peer:
             if not missing or blobs is None:
                 break
             try:
-                for blob in missing:
+                for blob in self._send_small(missing, blobs):
                     self._send_pieces(blob, partial(blobs.read_piece, blob))
             except _NotWanted:  # As when the other party to an audit was quicker.
                 break
@@ -174,6 +177,22 @@ class Peer:
             except _NoRoute:
                 return self._send(path, body)
             return self._send(path, encode(messages.Staged(messages.BlobName(*blob))))
+
+    def _send_small(self, missing: set[Blob], blobs: BlobFolder) -> list[Blob]:
+        """Send small files many at a time, and return those that are left."""
+        left = sorted(missing, key=lambda blob: blob.size)
+        while True:
+            sizes = accumulate(blob.size + _LEAST_FILE for blob in left)
+            count = bisect([*sizes], min(_MANY_FILES, self._most_body // 2))
+            if count < 2:
+                return left
+            whole = [blobs.read(blob) if blob.size else b"" for blob in left[:count]]
+            piece = messages.Piece(messages.BlobName(*left[0]), 0, b"", whole=whole)
+            with suppress(TooLarge):
+                body = self._send(messages.PIECES, encode(piece))
+                if not body or decode(messages.Received, body, "the answer").whole != count:
+                    return left
+                left = left[count:]
 
     def _send_pieces(
         self, blob: Blob, read: Callable[[int, int], bytes], staged: bool = False

@@ -77,11 +77,15 @@ class Piece:
     offset: Count
     data: Data
     staged: bool = False
+    whole: Annotated[list[Data], _Few] = field(default_factory=list)
+    """These small files come first, so that a package does not take a request for each."""
 
 
 @dataclass(frozen=True)
 class Received:
     received: Count
+    whole: Count = 0
+    """So many of the small files were taken. A released party takes none."""
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,9 @@ from pathlib import Path
 import pytest
 
 from bondwork import BondworkError, Program
+from bondwork._base.disk.cache import cache_folder
+from bondwork._protocol.messages import PIECES
+from tests.support.world import new_world, results
 
 RATES = {"a": 2, "b": 0}
 
@@ -63,3 +66,29 @@ def test_a_result_has_the_users_classes_the_exception_and_the_log(
     assert type(bad.exception) is ZeroDivisionError and "in divide" in str(bad.exception.__cause__)
     assert b"dividing" not in good.output
     assert {result.receipt.outcome for result in (good, bad)} == {"matched"}
+
+
+@pytest.mark.slow
+def test_a_package_reaches_a_server_with_its_own_cache_once_and_in_few_requests(
+    tmp_path, monkeypatch
+):
+    with new_world(tmp_path) as world:
+        (package := world.site / "site-packages" / "many").mkdir(parents=True)
+        for n in range(300):
+            (package / f"m{n}.py").write_text(f"N = {n}")
+        (package / "__init__.py").touch()
+        (world.site / "many").symlink_to(package)
+        world.auditor()
+        with monkeypatch.context() as patch:
+            (own := tmp_path / "cache" / "bondwork").mkdir(parents=True)
+            (own / "compiled-1").symlink_to(cache_folder() / "compiled-1")
+            patch.setenv("XDG_CACHE_HOME", str(own.parent))
+            world.server()
+        for n, most_requests in (7, 40), (8, 10):
+            (tmp_path / "job.py").write_text(f"from many import m{n}\nprint(m{n}.N)")
+            world.http["server"].requests.clear()
+            job = world.submit(program="job.py", challenge=1)
+            assert results(job) == [(b"%d\n" % n, "matched")]
+            pieces = [each for each in world.http["server"].requests if each.path == PIECES]
+            assert 0 < len(pieces) < most_requests
+        assert sum(len(each.body) for each in pieces) < 10**6
