@@ -18,7 +18,7 @@ from bondwork._python.shipping import own_files
 from bondwork._python.shipping.user_code import UserCode
 from bondwork._sandbox import execute
 from bondwork._work.blobs import Blob, BlobFolder
-from bondwork._work.setup import MAX_IMAGE
+from bondwork._work.image import is_within_limits
 from bondwork._work.spec import OK, Output, Setup, Work
 
 _SETS_VARIABLE = re.compile(
@@ -92,4 +92,4 @@ def _image(work: Work, runtime: Runtime, blobs: BlobFolder, may_draw: bool) -> b
     saved = execute.save_image(work, blobs, runtime.c_stack, runtime.patches)
     is_whole = saved.output == Output(OK, STEP_DONE) and not saved.holds_more
     is_shared = may_draw or not saved.has_drawn
-    return saved.image if is_whole and is_shared and len(saved.image) <= MAX_IMAGE else b""
+    return saved.image if is_whole and is_shared and is_within_limits(saved.image) else b""

@@ -10,9 +10,12 @@ from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
+from bondwork._work.setup import MAX_IMAGE
 from bondwork._work.spec import PAGE, Output
 
 BYTE_FUEL, RUN_FUEL, PAGE_FUEL = 1, 200, 1_000
+MAX_RUNS = 1 << 18
+"""A run takes a party longer than its fuel pays for, though only once for a program."""
 
 _TAG = b"bondwork image 1\n"
 _PAIR = struct.Struct(">II")
@@ -41,6 +44,8 @@ class Image(NamedTuple):
         pages, runs = _PAIR.unpack_from(encoded, len(_TAG))
         if (end := first + runs * _PAIR.size) > len(encoded):
             raise InvalidImage("its list of runs is cut short")
+        if runs > MAX_RUNS:
+            raise InvalidImage(f"it has more than {MAX_RUNS:,} runs")
         return cls(pages, memoryview(encoded)[first:end], memoryview(encoded)[end:])
 
     @property
@@ -75,6 +80,10 @@ def encode(pages: int, changes: Iterable[Change]) -> bytes:
     runs = list(changes)
     table = (_PAIR.pack(address, len(data)) for address, data in runs)
     return b"".join((_TAG, _PAIR.pack(pages, len(runs)), *table, *(data for _, data in runs)))
+
+
+def is_within_limits(encoded: bytes) -> bool:
+    return len(encoded) <= MAX_IMAGE and _PAIR.unpack_from(encoded, len(_TAG))[1] <= MAX_RUNS
 
 
 def difference(before: memoryview, after: memoryview, left_out: range = range(0)) -> bytes:

@@ -9,6 +9,7 @@ import pytest
 from bondwork import BondworkError
 from bondwork._protocol.offers import ProgramTerms, Tariff
 from bondwork._protocol.outline import Outline
+from bondwork._runners import dask_runner
 from bondwork._runners.opening import open_runner
 from bondwork._sandbox import execute, sandbox
 from bondwork._sandbox.wasi import calls
@@ -17,6 +18,7 @@ from bondwork._work import image
 from bondwork._work.blobs import Blob
 from bondwork._work.host import Host
 from bondwork._work.spec import PAGE, Limits, MissingBlob, Setup, Work
+from tests.support.cluster import Cluster
 from tests.support.modules import wat
 
 # It adds one to the byte at 16, grows by a page, and writes the bytes 16 to 23 and its former size.
@@ -78,6 +80,22 @@ def test_the_format_its_digest_and_its_fuel_never_change(work_of, blobs):
 def test_an_invalid_image_is_a_result(work_of, blobs, images, reason):
     run = execute.run(work_of(*images), blobs=blobs)
     assert run.output.status == "invalid-module" and reason in run.detail
+
+
+def test_an_image_has_few_enough_runs_to_be_applied_quickly(work_of, blobs):
+    for runs, status in (2**18, "ok"), (2**18 + 1, "invalid-module"):
+        made = image.encode(9, [(PAGE + n, b"x") for n in range(runs)])
+        assert execute.execute(work_of(made), blobs).status == status
+        assert image.is_within_limits(made) is (status == "ok")
+
+
+@pytest.mark.slow
+def test_a_dask_worker_is_sent_the_images(work_of, blobs, tmp_path, monkeypatch):
+    monkeypatch.setattr(dask_runner, "CONNECT_SECONDS", 60)
+    work = work_of(SOUND, image.encode(4, [(19, b"xy")]))
+    with Cluster(tmp_path, workers=1) as cluster, open_runner(1, cluster.address, blobs) as runner:
+        outputs = runner.submit_items(work.program, work.limits, [b"", b""]).result(60)
+    assert outputs == 2 * [b"bondwork output 1\nok\nBbCxyfgh\4"]
 
 
 def test_a_limit_gives_one_result_whether_or_not_the_start_was_kept(work_of, blobs):
