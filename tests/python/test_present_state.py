@@ -15,9 +15,11 @@ from fractions import Fraction
 from functools import partial
 from unittest import mock
 
+import numpy as np
 import pytest
 
 from bondwork import BondworkError
+from bondwork._python.shipping import user_code
 from tests.python.loaded_cases import CASES, FILES
 from tests.python.running import call, prepared, refusal, sent
 
@@ -313,6 +315,22 @@ def test_what_calls_have_set_in_the_standard_library_goes_along(monkeypatch, req
     monkeypatch.setitem(copyreg.dispatch_table, Handle, lambda _: (str, ("copied",)))
     with warnings.catch_warnings(action="error"):
         assert call(function, "a|b") == function("a|b") == ([["a", "b"]], [*range(1, 8)], "copied")
+
+
+def test_telling_numpy_to_raise_gets_a_warning():
+    def inside(n):
+        with np.errstate(divide="raise"):
+            return np.log(n)
+
+    def outside(n):
+        return np.log(n)
+
+    def warnings_for(function):
+        return "".join(user_code.of_function(function, (), {}).warnings)
+
+    assert "cannot raise FloatingPointError" in warnings_for(inside) and not warnings_for(outside)
+    with np.errstate(all="raise"):
+        assert warnings_for(outside) == warnings_for(inside)
 
 
 def test_what_a_trial_shows_can_never_work_is_refused():

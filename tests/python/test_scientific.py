@@ -112,3 +112,18 @@ def test_an_input_picks_the_runtime_that_it_needs():
     assert call(lambda table: table["size"].sum(), frame) == 3
     with pytest.raises(BondworkError, match="python-scientific"):
         call(len, frame, runtime="python")
+
+
+def test_the_options_of_the_scientific_packages_go_along():
+    pd, sklearn = map(pytest.importorskip, ("pandas", "sklearn"))
+
+    def show(n):
+        frame = pd.DataFrame({"a": [1 / n]})
+        return str(np.array([1 / n])), str(frame), sklearn.get_config()["transform_output"]
+
+    with (
+        np.printoptions(precision=2),
+        pd.option_context("display.precision", 3),
+        sklearn.config_context(transform_output="pandas"),
+    ):
+        assert call(show, 3) == show(3) == ("[0.33]", "       a\n0  0.333", "pandas")

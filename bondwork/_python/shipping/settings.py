@@ -4,6 +4,7 @@ A seed is not among them: here the inputs share one stream of numbers, but tasks
 """
 
 import copyreg
+import re
 import sys
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
@@ -23,6 +24,11 @@ _OF_A_DIALECT = (
 _USUAL_ERRORS = {"divide": "warn", "over": "warn", "under": "ignore", "invalid": "warn"}
 _USUAL_PRINTING = {"precision": 8, "threshold": 1000, "edgeitems": 3, "linewidth": 75}
 _USUAL_PRINTING_TEXTS = {"floatmode": "maxprec", "nanstr": "nan", "infstr": "inf", "sign": "-"}
+_ASKS_TO_RAISE = re.compile(r"\b(seterr|errstate)\([^)]*raise")
+_NO_FLAGS = (
+    "numpy cannot raise FloatingPointError in the sandbox, whatever seterr or errstate say, and"
+    " gives inf or nan instead: check for those with numpy.isfinite"
+)
 
 
 def changed(used: Collection[str]) -> Iterator[Call]:
@@ -34,6 +40,13 @@ def changed(used: Collection[str]) -> Iterator[Call]:
     for name, read in _READERS.items():
         if name in sys.modules and (name in used or name in sys.stdlib_module_names):
             yield from read(sys.modules[name], used)
+
+
+def warnings_about(source: str) -> list[str]:
+    """WebAssembly has no flags for floating-point errors, so numpy never learns of one there."""
+    numpy = sys.modules.get("numpy")
+    is_set = numpy and re.search(r"\b(np|numpy)\b", source) and "raise" in numpy.geterr().values()
+    return [_NO_FLAGS] if is_set or _ASKS_TO_RAISE.search(source) else []
 
 
 def _call(module: str, name: str, *arguments: object, **keywords: object) -> Call:

@@ -17,7 +17,7 @@ from bondwork._python.guest.codec import Names
 from bondwork._python.guest.packages import FOLDER
 from bondwork._python.packages import choice, needs, store
 from bondwork._python.runtimes.catalogue import Runtime
-from bondwork._python.shipping import own_data, own_files, pickling
+from bondwork._python.shipping import own_data, own_files, pickling, settings
 from bondwork._python.shipping.own_data import Package
 from bondwork._python.shipping.own_files import Finder
 from bondwork._work.blobs import Blob
@@ -103,6 +103,7 @@ def of_function(function: Any, named: Sequence[str], held: Names) -> Found:
         for name, reason in packing.left_out.items()
         if re.search(rf"[.'\"]{re.escape(name)}\b", texts)
     ]
+    warnings += settings.warnings_about(texts)
     code = UserCode(title, packing.fingerprint, _flat(modules.sources), tuple(modules.imports))
     is_read = modules.holds_package_path or own_data.READS_DATA.search(texts)
     data = _data(packages if is_read else (), whole)
@@ -123,7 +124,8 @@ def of_script(path: Path, named: Sequence[str]) -> Found:
         return of_script(path, [*named, *sorted(more)])
     data = _data(packages if own_data.READS_DATA.search(texts) else (), whole)
     code = UserCode(path.name, b"", _flat(modules), tuple(imports))
-    return Found(code, _wanted([*imports, *inner], named, texts, find), data)
+    wanted = _wanted([*imports, *inner], named, texts, find)
+    return Found(code, wanted, data, None, settings.warnings_about(texts))
 
 
 def check_callable(function: Any) -> None:
