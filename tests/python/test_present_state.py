@@ -172,6 +172,14 @@ def test_a_method_that_a_notebook_reloads_in_place_is_sent_as_it_is_now(loaded, 
     assert call(case.f, 3) == case.f(3) == 150
 
 
+def test_a_class_that_is_defined_again_is_another_but_sends_the_same(loaded):
+    case = loaded("class Point:\n    x = 1\ndef f(n): return Point")
+    first, data, _kept = prepared(case.f), sent(case.f), case.Point
+    assert prepared(case.f) is first
+    importlib.reload(case)
+    assert prepared(case.f) is not first and sent(case.f) == data
+
+
 def test_a_class_is_not_taken_from_an_edited_file(loaded, project):
     source = (
         "import dataclasses, enum\n@dataclasses.dataclass\nclass A:\n    a: int = 1\n"

@@ -58,9 +58,10 @@ class Packing:
         self._pickler.take(Step(self._title, "a library's setting", (self._settings,)))
         while self._find_steps():
             pass
-        self.fingerprint = digest.digest()
         for held in self._classes():
             self.table.add(held)
+            digest.update(b"%d" % id(held))  # A value comes back as this class, and not its twin.
+        self.fingerprint = digest.digest()
 
     def data(self) -> bytes:
         """Take the second pass."""
