@@ -6,7 +6,7 @@ from types import ModuleType
 
 
 def import_for_user(name: str) -> ModuleType:
-    """Some versions of eth-account bring py_ecc, which raises the recursion limit to 100,000."""
+    """eth-account 0.14 imports py_ecc, through eth-keyfile, and that raises the recursion limit."""
     limit = sys.getrecursionlimit()
     try:
         return import_module(name)
