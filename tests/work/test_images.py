@@ -93,7 +93,10 @@ def test_an_image_has_few_enough_runs_to_be_applied_quickly(work_of, blobs):
 def test_a_dask_worker_is_sent_the_images(work_of, blobs, tmp_path, monkeypatch):
     monkeypatch.setattr(dask_runner, "CONNECT_SECONDS", 60)
     work = work_of(SOUND, image.encode(4, [(19, b"xy")]))
-    with Cluster(tmp_path, workers=1) as cluster, open_runner(1, cluster.address, blobs) as runner:
+    with (
+        Cluster(tmp_path, workers=1) as cluster,
+        open_runner(None, cluster.address, blobs) as runner,
+    ):
         outputs = runner.submit_items(work.program, work.limits, [b"", b""]).result(60)
     assert outputs == 2 * [b"bondwork output 1\nok\nBbCxyfgh\4"]
 
