@@ -240,6 +240,13 @@ def test_what_cannot_be_carried_is_refused_by_its_name(loaded):
         assert "cannot send the change to math.floor," in refusal(lambda n: math.floor(n))
 
 
+def test_a_compiled_template_is_refused_by_its_variable(loaded):
+    case = loaded(
+        "import jinja2\nPAGE = jinja2.Template('{{ n }}')\ndef f(n): return PAGE.render()"
+    )
+    assert refusal(case.f).startswith("cannot send PAGE, which f uses: it holds code that was")
+
+
 def test_an_attribute_that_cannot_be_sent_fails_only_the_task_that_reads_it(loaded, caplog):
     case = loaded(
         "import logging, sqlite3\nclass A:\n"

@@ -29,6 +29,7 @@ _TEXTS = ("__name__", "__qualname__", "__module__", "__doc__")
 _OF_A_DISPATCHER = ("register", "dispatch", "registry", "_clear_cache")
 _LOOKS_UP = re.compile(r"(?<![\w.])(globals|eval|exec)\(|\bsys\.modules\[")
 _READS_ANNOTATIONS = re.compile(r"__annotations__|get_annotations|get_type_hints|\bsignature\(")
+_GENERATED = "it holds code that was generated, so make it inside the function"
 
 
 class Step(NamedTuple):
@@ -167,6 +168,8 @@ class Contents:
         try:
             found = definitions.of_function(function)
         except Unsendable as error:
+            if "__name__" not in function.__globals__:  # The user knows only what holds it.
+                raise Unsendable(_GENERATED) from None
             raise BondworkError(f"cannot send {function.__qualname__}: {error}") from None
         names, who = function.__globals__, function.__name__
         module, fragment = self.modules.stand_in(names), found.fragment
