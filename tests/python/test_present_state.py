@@ -19,6 +19,7 @@ import numpy as np
 import pytest
 
 from bondwork import BondworkError
+from bondwork._python.guest.codec import Names
 from bondwork._python.shipping import user_code
 from tests.python.loaded_cases import CASES, FILES
 from tests.python.running import call, prepared, refusal, sent
@@ -341,7 +342,7 @@ def test_telling_numpy_to_raise_gets_a_warning():
         return np.log(n)
 
     def warnings_for(function):
-        return "".join(user_code.of_function(function, (), {}).warnings)
+        return "".join(user_code.of_function(function, (), Names()).warnings)
 
     assert "cannot raise FloatingPointError" in warnings_for(inside) and not warnings_for(outside)
     with np.errstate(all="raise"):
