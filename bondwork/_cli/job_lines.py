@@ -19,7 +19,7 @@ from bondwork._client.planning.plan import Group
 from bondwork._config.settings import Settings
 from bondwork._programs.fuel import Use, pick_samples
 from bondwork._programs.jobfile import Line, read_input, read_job
-from bondwork._programs.output_files import files_folder
+from bondwork._programs.output_files import files_folder, log_file
 from bondwork._programs.prepare import prepare
 from bondwork._programs.program import Program
 from bondwork._protocol.offers import Offer
@@ -52,6 +52,9 @@ def read_lines(args: argparse.Namespace) -> list[Line]:
         if output in inputs or output.is_dir():
             raise BondworkError(f"the output {output} is an input or a folder")
         outputs[output] = line._replace(output=output)
+    for log in map(log_file, outputs):
+        if log in inputs or log in outputs:
+            raise BondworkError(f"{log} is an input or an output, and a task's log would go there")
     return list(outputs.values())
 
 
@@ -122,11 +125,11 @@ class Job:
             rows.append(_Row(kind, line.input, line.output, len(data)))
         return rows, digest.hexdigest()[:12]
 
-    def keep_only_missing(self, failed: Collection[str]) -> int:
-        """Drop the lines whose outputs are there and did not fail, and say how many those are."""
-        before = self._rows
-        self._rows = [row for row in before if str(row.output) in failed or not row.output.exists()]
-        return len(before) - len(self._rows)
+    def leave_out(self, outputs: Collection[str]) -> None:
+        self._rows = [row for row in self._rows if str(row.output) not in outputs]
+
+    def lines(self) -> Iterator[tuple[Code, bytes, str]]:
+        return ((row.kind.code, read_input(row.input), str(row.output)) for row in self._rows)
 
     def groups(self, regroup: bool) -> list[Group]:
         """With `regroup`, lines that are alike come together even if others stand between."""

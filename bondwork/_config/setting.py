@@ -55,7 +55,11 @@ class Setting(Generic[Value]):
     @overload
     def __get__(self, section: Section, owner: type) -> Value: ...
     def __get__(self, section: Section | None, owner: type) -> Self | Value:
-        return self if section is None else cast(Value, self._look_up(section.sources))
+        if section is None:
+            return self
+        # The sources never change, so the instance keeps the value and is not asked again.
+        value = vars(section)[self.name.replace("-", "_")] = self._look_up(section.sources)
+        return cast(Value, value)
 
     @property
     def variable(self) -> str:
@@ -118,9 +122,9 @@ def repeated(read: Callable[[str], Value], metavar: str, help: str) -> Setting[l
     return Setting(read, metavar, f"{help}; may be repeated", many=True)
 
 
-def switch(help: str) -> Setting[bool]:
+def switch(help: str, default: bool = False) -> Setting[bool]:
     """Make a flag that takes no value. Elsewhere it is `true` or `false`."""
-    return Setting(_truth, "", help, default=False)
+    return Setting(_truth, "", help, default)
 
 
 def path(text: str) -> Path:

@@ -9,7 +9,7 @@ from bondwork._daemon.access import Access, NoRoom, NotYet
 from bondwork._daemon.holder import Holder
 from bondwork._daemon.open_task import OpenTask, Program, Stage, is_overdue, program_of
 from bondwork._protocol.bundles import AnyWork
-from bondwork._protocol.messages import Answers, Piece, Received, Refusal, Taken
+from bondwork._protocol.messages import Answers, BlobName, Piece, Received, Refusal, Taken
 from bondwork._protocol.metering.ceilings import submit_refusal
 from bondwork._store.database import transaction
 from bondwork._work.blobs import Blob
@@ -75,10 +75,17 @@ class Intake:
             complete, missing = self._await_files(sender, self._with_room(offered, answers))
             self._keep({task: sent[task.entry.id] for task in complete})
             answers |= {task.entry.id: task.refusal for task in complete}
+            for task in filter(None, map(self._tasks.all.get, hashed)):
+                task.shed_program()
         return Taken.of(answers, missing)
 
     def receive_piece(self, sender: str, piece: Piece) -> Received:
         """A sender's calls must come one at a time."""
+        for data in piece.whole:
+            self._receive(sender, Piece(BlobName(*Blob.of(data)), 0, data))
+        return Received(self._receive(sender, piece), len(piece.whole))
+
+    def _receive(self, sender: str, piece: Piece) -> int:
         blob, size, holder = piece.blob.blob, len(piece.data), self._holder
         with self._access.serving():
             wanting = [] if piece.staged else holder.wanting(sender, blob)
@@ -87,7 +94,7 @@ class Intake:
                     blob in task.program.files and self._access.allows(sender, task.entry)
                     for task in self._tasks.held.values()
                 ):
-                    return Received(blob.size)
+                    return blob.size
                 raise NotYet
             rooms = {task: self._admission.room(task) for task in wanting}
             limits = [room.disk_limit or self.storage.space.total for room in rooms.values()]
@@ -99,7 +106,7 @@ class Intake:
                 if sender in upload.wanted:
                     upload.extend(size)
             self.storage.partial.expect(sender, piece)
-        return Received(self.storage.partial.receive(sender, piece))
+        return self.storage.partial.receive(sender, piece)
 
     def _refusal(self, task: OpenTask) -> Refusal | None:
         reason = submit_refusal(task.outline, task.entry.batch.terms, task.entry.task)

@@ -1,38 +1,34 @@
 """A prepared program has its code, and knows how its inputs and limits come about."""
 
-import re
+import sys
 import threading
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from hashlib import sha256
 
+from bondwork._base import threads
 from bondwork._base.errors import BondworkError
 from bondwork._base.forks import per_process
 from bondwork._base.log import warn
 from bondwork._base.text import printable
-from bondwork._programs import fuel
-from bondwork._programs.outputs import error_of
+from bondwork._programs import advice, fuel
+from bondwork._programs.examiner import Examiner
+from bondwork._programs.findings import Findings
+from bondwork._programs.native_check import first_repeated
 from bondwork._protocol.offers import Offer
 from bondwork._protocol.outline import Outline
 from bondwork._python.guest import codec
-from bondwork._python.packages import choice
+from bondwork._python.returned import Expected
 from bondwork._python.runtimes import install
-from bondwork._python.runtimes.catalogue import PYTHON_312, SCIENTIFIC, Runtime
+from bondwork._python.runtimes.catalogue import SCIENTIFIC, Runtime
 from bondwork._sandbox import execute
 from bondwork._work import spec
 from bondwork._work.blobs import BlobFolder
 from bondwork._work.reference import FUEL_PER_SECOND, show_fuel
 from bondwork._work.spec import Code, Limits, Run, Setup, Work
 
-_MISSING = re.compile(r"ModuleNotFoundError: No module named '([\w.]+)'")
-_NO_ZONES = "ZoneInfoNotFoundError"
-_UNFIT = "TypeError: the function's value cannot come back"
-# A trial that ends like this says nothing of the fuel, and paying for the same would be a waste.
-_HOPELESS = {
-    spec.OUT_OF_MEMORY: ". Raise the limit `memory`",
-    spec.OUTPUT_TOO_LARGE: ". Raise the limit `output-size`",
-    spec.INVALID_MODULE: "",
-}
+_LONG_SECONDS = 5.0
 
 
 @dataclass(eq=False)
@@ -45,9 +41,13 @@ class Prepared:
     _limits: Limits
     """With `auto` fuel, theirs is the most that a trial may use."""
     _blobs: BlobFolder
+    examiner: Examiner
     _runtime: Runtime | None = None
     _is_function: bool = False
     _used: dict[tuple[bytes, int], tuple[int, int]] = field(default_factory=dict, init=False)
+    expected: Expected = field(default_factory=Expected)
+    findings: Findings = field(default_factory=Findings, init=False)
+    """These are the findings on the latest job or task that was examined."""
     _arrivals: fuel.Arrivals = field(default_factory=fuel.Arrivals, init=False)
     _dearest: int = field(default=0, init=False)
     _without_images: "Prepared | None" = field(default=None, init=False)
@@ -74,11 +74,17 @@ class Prepared:
                 )
             return self._without_images
 
-    def encode(self, value: object) -> bytes:
-        """Make a task's input, from the value that a caller gave."""
+    def encode(self, value: object, held: codec.Names | None = None) -> bytes:
+        """Make a task's input of the value that a caller gave, and add to `held` what it needs.
+
+        Unless the program `has_all` of that, it must be prepared again with `held`.
+        """
         try:
             if self._is_function:
-                return codec.dumps(value, scientific=self._runtime is SCIENTIFIC)
+                if self._runtime is not SCIENTIFIC:
+                    with suppress(codec.Unfit):  # A number of numpy's alone needs no other runtime.
+                        return codec.dumps(value, held, scientific=False)
+                return codec.dumps(value, held)
             if isinstance(value, bytes | bytearray | memoryview):
                 return bytes(value)
             if isinstance(value, str):
@@ -86,6 +92,11 @@ class Prepared:
         except (codec.Unfit, UnicodeError) as error:
             raise BondworkError(f"an input of {self.title} is unfit: {error}") from None
         raise BondworkError(f"the input must be bytes or text, not {type(value).__name__}")
+
+    def has_all(self, held: codec.Names) -> bool:
+        sent, imports = self.expected.named, self.expected.imports
+        has_classes = all(sent.get(name) is named for name, named in held.by_name.items())
+        return has_classes and held.packages.issubset(name.partition(".")[0] for name in imports)
 
     def limits(self, sample: Callable[[], Sequence[bytes]]) -> Limits:
         """Return a job's limits. With `auto` fuel, the inputs from `sample` are tried here."""
@@ -122,43 +133,56 @@ class Prepared:
             self._arrivals.note(len(data), tried)
             return self._allowing(self._dearest)
 
-    def trial(self, data: bytes, most: int | None = None) -> Run:
+    def examine(
+        self, sample: Sequence[bytes], count: int, inputs: Callable[[], Iterable[bytes]]
+    ) -> Findings:
+        """Say what the trials of `sample` show about a job. Call this after `limits`."""
+        with self._lock():
+            self.findings = self.examiner.examine(
+                sample, count, lambda: first_repeated(inputs()), self._limits, self.trial
+            )
+            return self.findings
+
+    def examine_next(self, data: bytes) -> Findings:
+        """Do so for a task that comes alone. Call this after `limits_for_next`."""
+        with self._lock():
+            self.findings = self.examiner.examine_next(data, self._limits, self.trial)
+            return self.findings
+
+    def trial(self, data: bytes, limits: Limits | None = None) -> Run:
         """Run one task in this process, as a server would."""
-        limits = replace(self._limits, fuel=most or self._limits.fuel)
-        return execute.run(Work(self.code, data, limits), install.compiling, self._blobs)
+        work, has_ended = Work(self.code, data, limits or self._limits), threading.Event()
+        threads.start("trial", self._say_if_long, work.limits, has_ended)
+        try:
+            return execute.run(work, install.compiling, self._blobs)
+        finally:
+            has_ended.set()
+
+    def remedy(self, data: bytes, run: Run) -> str:
+        """If a limit ended this trial, find out which value would serve."""
+        return advice.for_limit(run.output, self._limits, lambda other: self.trial(data, other))
+
+    def _say_if_long(self, limits: Limits, has_ended: threading.Event) -> None:
+        if not has_ended.wait(_LONG_SECONDS):
+            most = show_fuel(limits.fuel, "{:,} fuel")
+            text = f"a free trial of {self.title} is still running, and stops at {most}"
+            print(printable(f"Bondwork: {text}"), file=sys.stderr)
 
     def _measure(self, data: bytes, most: int) -> tuple[int, int]:
         """Return the fuel and the bytes of output. One that runs out counts as `most` at least."""
         if (key := (sha256(data).digest(), most)) not in self._used:
-            run = self.trial(data, most)
-            self._judge(run)
+            run = self.trial(data, limits := replace(self._limits, fuel=most))
             if ran_out := run.output.status == spec.OUT_OF_FUEL:
                 warn(
                     f"{self.title} was still running after {show_fuel(most, '{:,} fuel')} when it"
                     " was tried here: going on with a higher limit. A task that never ends is paid"
                     " for up to the parties' limit, unless `fuel` or `max-spend` bounds it"
                 )
+            else:
+                self.examiner.judge(data, run, limits, self.trial)
             used = min(max(run.fuel, most * ran_out), spec.MAX_FUEL)
             self._used[key] = used, len(run.output.encode())
         return self._used[key]
-
-    def _judge(self, run: Run) -> None:
-        status = run.output.status
-        if status in _HOPELESS:
-            reason = f"{status}: {printable(run.detail)}{_HOPELESS[status]}"
-            raise BondworkError(f"a trial of {self.title} ended with {reason}")
-        if self._runtime and (traceback := error_of(run.output)):
-            last = traceback.rpartition("\n")[2]
-            if missing := _MISSING.match(last):
-                raise choice.lacking(self.title, missing[1], self._runtime)
-            if _NO_ZONES in last and self._runtime is PYTHON_312:
-                raise choice.lacking(self.title, "tzdata", self._runtime)
-            if last.startswith(_UNFIT):
-                raise BondworkError(f"a trial of {self.title} raised {last[:200]}")
-            warn(
-                f"{self.title} raised {last[:200]} when it was tried here:"
-                " going on, though a task that fails is paid for too"
-            )
 
     def _allowing(self, used: int) -> Limits:
         spare = self._runtime.spare_fuel if self._runtime else 0

@@ -17,7 +17,9 @@ from bondwork._sandbox import execute
 from bondwork._work.blobs import Blob, BlobFolder
 from bondwork._work.spec import Setup, Work
 
-_RESERVED = (launch.FOLDER, "usr")
+
+def is_reserved(path: str) -> bool:
+    return path.partition("/")[0] in (launch.FOLDER, "usr")
 
 
 def set_up(
@@ -32,16 +34,13 @@ def set_up(
 ) -> Setup:
     """The task as a program for the sandbox, once a run there has shown that it loads."""
     for name in (*files, input_as or ""):
-        if name.partition("/")[0] in _RESERVED:
+        if is_reserved(name):
             raise BondworkError(f"the name {name} is taken by Python's runtime: choose another")
     if code.function and input_as:
         raise BondworkError("a function gets its input as its argument, so input_as has no use")
     install.install(runtime)
     install.compile_ahead(runtime)
-    imports = images.imports_ahead(code)
-    # A package that goes along comes before the runtime's own copy of it.
-    of_runtime = [each for each in imports if each[0].partition(".")[0] not in code.sent_packages]
-    libraries = images.of_libraries(runtime, of_runtime, env, blobs)
+    libraries = images.of_libraries(runtime, code, env, blobs)
 
     def setup_of(fields: dict[str, Any]) -> Setup:
         # A runtime has read its arguments and variables already, so these go in the file.
@@ -59,4 +58,4 @@ def set_up(
         return codec.loads(content)
 
     setup = setup_of(user_code.checked(code, runtime, check))
-    return images.with_code_loaded(setup, imports, runtime, blobs)
+    return images.with_code_loaded(setup, code, runtime, blobs)

@@ -240,7 +240,7 @@ class Server:
             if (task := self._tasks.all.get(id)) and task.stage is Stage.REFUSED:
                 self._tasks.drop(id)
                 self.holder.hold_again(task.entry)
-                self._bundles.hold_outputs(self._tasks.all.get(id))
+            self._bundles.hold_outputs(self._tasks.all.get(id))
 
     def act(self) -> None:
         self._computing.check()

@@ -38,6 +38,18 @@ class TestSubmit:
         assert tasks[0]["output"] == str(Path("out/a.txt.out").resolve())
         assert spent() == sum(t["receipt"]["wage"] + t["receipt"]["audit_fee"] for t in tasks)
 
+    def test_logs_are_written_beside_the_outputs_and_failures_are_counted(self):
+        Path("job.py").write_text(
+            "import sys\nif input() == '0 10':\n    sys.exit(sys.stderr.write('no'))"
+        )
+        Path("out").mkdir()
+        Path("out/b.txt.out.log").write_text("of an earlier run")
+        ran = bondwork("submit", "job.py", "a.txt", "b.txt")
+        assert ran.status == 1 and " 1 task failed. " in ran.out
+        assert {log.name: log.read_text() for log in Path("out").glob("*.log")} == {
+            "a.txt.out.log": "no"
+        }
+
     def test_flags_may_stand_between_inputs_and_the_total_is_a_line_of_its_own(self):
         lines = bondwork("submit", "primes-v1", "a.txt", "--fuel", "1e7", "b.txt").out.splitlines()
         assert [line.split()[0] for line in lines[2:4]] == ["out/a.txt.out", "out/b.txt.out"]
@@ -111,10 +123,13 @@ class TestSubmit:
             return [Path(task["output"]).name[0] for task in ran._replace(status=0).json["tasks"]]
 
         assert bought() == ["a", "b", "c"]
-        Path("out/a.txt.out").unlink()
-        assert bought() == ["a", "c"] and bought() == ["c"]
+        gone, spoilt = outputs = Path("out/a.txt.out"), Path("out/b.txt.out")
+        right = [path.read_bytes() for path in outputs]
+        for _ in range(2):
+            gone.unlink(), spoilt.write_text("the output of another job")
+            assert bought() == ["c"] and [path.read_bytes() for path in outputs] == right
         assert bought("--buy-all") == ["a", "b", "c"]
-        assert sum(bondwork("status", "--json").json["tasks"].values()) == 9
+        assert sum(bondwork("status", "--json").json["tasks"].values()) == 8
 
     def test_bad_requests_are_one_line_and_move_no_money(self, anvil):
         Path("other").mkdir()

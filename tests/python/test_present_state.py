@@ -1,18 +1,26 @@
 """What has changed since a definition ran is the same in the sandbox as here."""
 
+import calendar
+import copy
+import copyreg
+import csv
 import decimal
 import importlib
 import json
 import math
 import subprocess
 import sys
+import warnings
 from fractions import Fraction
 from functools import partial
 from unittest import mock
 
+import numpy as np
 import pytest
 
 from bondwork import BondworkError
+from bondwork._python.guest.codec import Names
+from bondwork._python.shipping import user_code
 from tests.python.loaded_cases import CASES, FILES
 from tests.python.running import call, prepared, refusal, sent
 
@@ -165,6 +173,14 @@ def test_a_method_that_a_notebook_reloads_in_place_is_sent_as_it_is_now(loaded, 
     assert call(case.f, 3) == case.f(3) == 150
 
 
+def test_a_class_that_is_defined_again_is_another_but_sends_the_same(loaded):
+    case = loaded("class Point:\n    x = 1\ndef f(n): return Point")
+    first, data, _kept = prepared(case.f), sent(case.f), case.Point
+    assert prepared(case.f) is first
+    importlib.reload(case)
+    assert prepared(case.f) is not first and sent(case.f) == data
+
+
 def test_a_class_is_not_taken_from_an_edited_file(loaded, project):
     source = (
         "import dataclasses, enum\n@dataclasses.dataclass\nclass A:\n    a: int = 1\n"
@@ -202,11 +218,49 @@ def test_an_imported_module_that_cannot_be_sent_is_loaded_anew_with_a_warning(
     assert "loaded anew" in caplog.text and "cannot send numbered.NUMBERS, which f" in caplog.text
 
 
+def test_a_class_in_such_a_module_keeps_an_attribute_that_cannot_be_sent(loaded, project):
+    project({"numbered.py": "class A:\n    numbers = (n for n in [5])\n"})
+    case = loaded("import numbered\ndef f(n):\n    from numbered import A\n    return [*A.numbers]")
+    assert call(case.f) == [5]
+
+
+def test_an_import_in_a_function_sends_only_what_it_names(loaded, project):
+    source = "KEY = 'hunter2'\ndef log_in(): return KEY\ndef double(n): return 2 * n"
+    project({"tools_of_mine.py": source})
+    case = loaded(
+        "import tools_of_mine\n"
+        "def f(n):\n    from tools_of_mine import double\n    return double(n)"
+    )
+    assert call(case.f, 3) == 6 and b"hunter2" not in sent(case.f)
+
+
 def test_what_cannot_be_carried_is_refused_by_its_name(loaded):
-    case = loaded("class A:\n    numbers = (n for n in [1])\n")
-    assert refusal(lambda n: case.A).startswith("cannot send numbers, which A uses: ")
+    case = loaded("numbers = (n for n in [1])\ndef f(n): return numbers")
+    assert refusal(case.f).startswith("cannot send numbers, which f uses: ")
     with mock.patch("math.floor"):
         assert "cannot send the change to math.floor," in refusal(lambda n: math.floor(n))
+
+
+def test_a_compiled_template_is_refused_by_its_variable(loaded):
+    case = loaded(
+        "import jinja2\nPAGE = jinja2.Template('{{ n }}')\ndef f(n): return PAGE.render()"
+    )
+    assert refusal(case.f).startswith("cannot send PAGE, which f uses: it holds code that was")
+
+
+def test_an_attribute_that_cannot_be_sent_fails_only_the_task_that_reads_it(loaded, caplog):
+    case = loaded(
+        "import logging, sqlite3\nclass A:\n"
+        "    rates = [2]\n"
+        "    link, handler = sqlite3.connect(':memory:'), logging.FileHandler('log')\n"
+        "    links = [rates, link]\n    def go(self, n): return n * self.rates[0]\n"
+        "class B(A):\n    links = A.links\n"
+        "def f(n): return B().go(n)\ndef g(n): return getattr(A(), 'link', None)"
+    )
+    assert call(case.f, 3) == 6 and not caplog.text
+    with pytest.raises(BondworkError, match="RuntimeError: Bondwork cannot send link, which A"):
+        call(case.g, 3)
+    assert "cannot send link, which A uses" in caplog.text
 
 
 def test_a_patch_to_the_standard_library_goes_along(monkeypatch):
@@ -256,6 +310,43 @@ def test_the_interpreters_settings_go_along():
     finally:
         sys.setrecursionlimit(limit)
         sys.set_int_max_str_digits(digits)
+
+
+def test_what_calls_have_set_in_the_standard_library_goes_along(monkeypatch, request):
+    class Handle:
+        pass
+
+    def function(line):
+        try:
+            warnings.warn("unsure", stacklevel=1)
+        except UserWarning:
+            rows = [*csv.reader([line], "piped")]
+            return rows, calendar.monthcalendar(2026, 2)[0], copy.copy(Handle())
+        return None
+
+    csv.register_dialect("piped", delimiter="|")
+    request.addfinalizer(partial(csv.unregister_dialect, "piped"))
+    calendar.setfirstweekday(calendar.SUNDAY)
+    request.addfinalizer(partial(calendar.setfirstweekday, calendar.MONDAY))
+    monkeypatch.setitem(copyreg.dispatch_table, Handle, lambda _: (str, ("copied",)))
+    with warnings.catch_warnings(action="error"):
+        assert call(function, "a|b") == function("a|b") == ([["a", "b"]], [*range(1, 8)], "copied")
+
+
+def test_telling_numpy_to_raise_gets_a_warning():
+    def inside(n):
+        with np.errstate(divide="raise"):
+            return np.log(n)
+
+    def outside(n):
+        return np.log(n)
+
+    def warnings_for(function):
+        return "".join(user_code.of_function(function, (), Names()).warnings)
+
+    assert "cannot raise FloatingPointError" in warnings_for(inside) and not warnings_for(outside)
+    with np.errstate(all="raise"):
+        assert warnings_for(outside) == warnings_for(inside)
 
 
 def test_what_a_trial_shows_can_never_work_is_refused():

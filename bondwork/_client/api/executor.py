@@ -7,13 +7,14 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import closing
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Self
 
 from bondwork._base import clock
 from bondwork._base.errors import BondworkError
-from bondwork._base.log import warn
+from bondwork._base.log import log, warn
 from bondwork._base.text import printable
 from bondwork._client.api import notices
 from bondwork._client.api.doubts import Doubts
@@ -35,6 +36,7 @@ from bondwork._config.settings import SETTINGS, Settings
 from bondwork._programs.fuel import Use, pick_samples
 from bondwork._programs.prepare import Prepared, prepare
 from bondwork._programs.program import Program
+from bondwork._python.guest.codec import Names
 
 _Path = str | PathLike[str]
 _Program = Program | bytes | _Path | Callable[..., Any]
@@ -43,9 +45,9 @@ _Program = Program | bytes | _Path | Callable[..., Any]
 class Executor:
     """It outsources tasks to one or more servers, under one auditor, and settles them meanwhile.
 
-    Each argument but `private_key` and `config` is the setting of that name, and if left out comes
-    from the environment or the TOML file, as on the command line. Amounts are whole numbers of the
-    asset's smallest unit, or text such as `"0.01 ether"`. It raises `BondworkError`.
+    Each argument but `private_key`, `config` and `packages` is the setting of that name, and if
+    left out comes from the environment or the TOML file, as on the command line. Amounts are whole
+    numbers of the asset's smallest unit, or text such as `"0.01 ether"`. It raises `BondworkError`.
     """
 
     def __init__(
@@ -69,6 +71,9 @@ class Executor:
         memory: int | str | None = None,
         output_size: int | str | None = None,
         ok_exit: int | Sequence[int] | None = None,
+        trust_models: bool | None = None,
+        check_native: bool | None = None,
+        packages: Sequence[str] = (),
         max_lot: int | None = None,
         challenge: float | None = None,
         tolerance: float | None = None,
@@ -84,7 +89,8 @@ class Executor:
         given = {name.replace("_", "-"): v for name, v in locals().items()}
         given = {name: value for name, value in given.items() if name in SETTINGS}
         self._settings = settings = Settings(given, "client", Path(config) if config else None)
-        settings.check(*PROGRAM_SETTINGS)
+        settings.check(*PROGRAM_SETTINGS, "trust-models", "check-native")
+        self._packages = Program(b"", packages=packages).packages
         self._wishes = Wishes.of(settings)
         account = None if private_key is None else account_from_key(private_key, "private_key")
         self._session = Session(*connect(settings, account), settings.max_spend)
@@ -113,15 +119,19 @@ class Executor:
         self._jobs.require_open()
         if self._wishes.total_budget is not None:
             raise BondworkError("total_budget is split over the inputs of one `map`: use that")
-        prepared = self._prepare(program)
-        data = prepared.encode(input)
+        prepared, held = self._prepare(program), Names()
+        data = prepared.encode(input, held)
+        prepared = prepared if prepared.has_all(held) else self._prepare(program, held)
         limits = prepared.limits_for_next(data)
+        for warning in prepared.examine_next(data).warnings:
+            warn(warning)
         use = Use(self._settings.output_size is None) if prepared.is_auto else None
         budget = self._settings.budget
         group = Group(prepared.code, limits, [len(data)], [data].__iter__, budget, use=use)
         is_dearest = prepared.is_auto and limits.fuel > self._shown_fuel
         self._shown_fuel = limits.fuel if is_dearest else self._shown_fuel
         future = self._futures.add(job := secrets.token_hex(6))
+        self._jobs.expected[job] = prepared.expected
         try:
             self._place(job, group, self._wishes._replace(bundle=None), is_dearest, is_dearest)
         except BaseException:
@@ -137,10 +147,12 @@ class Executor:
         self._jobs.require_open()
         if isinstance(inputs, str | bytes):
             raise BondworkError("map takes many inputs: give one input to submit")
-        prepared = self._prepare(program)
+        prepared, held = self._prepare(program), Names()
         job = secrets.token_hex(6)
         with self._jobs.saving(), closing(Spool(self._session.wallet.folder)) as spool:
-            spool.extend(map(prepared.encode, inputs))
+            spool.extend(map(partial(prepared.encode, held=held), inputs))
+            prepared = prepared if prepared.has_all(held) else self._prepare(program, held)
+            self._jobs.expected[job] = prepared.expected
             group = self._group(prepared, spool)
             is_chosen_for_us = prepared.is_auto or self._wishes.tolerance is not None
             self._place(job, group, self._wishes, is_chosen_for_us, prepared.is_auto)
@@ -192,17 +204,19 @@ class Executor:
                 raise error
             warn(str(error))
 
-    def _prepare(self, program: _Program) -> Prepared:
-        prepared = prepare(program, self._settings, self._jobs.files)
+    def _prepare(self, program: _Program, held: Names | None = None) -> Prepared:
+        prepared = prepare(program, self._settings, self._jobs.files, held, self._packages)
         return prepared.for_parties(self._current_terms().offers)
 
     def _group(self, prepared: Prepared, spool: Spool) -> Group:
-        settings = self._settings
+        settings, sample = self._settings, [*map(spool.get, pick_samples(spool.sizes))]
         limits, use = prepared.sized(
-            lambda: list(map(spool.get, pick_samples(spool.sizes))),
+            lambda: sample,
             is_brief=bool(settings.bundle) and self._session.escrow.can_meter,
             is_output_auto=settings.output_size is None,
         )
+        for warning in prepared.examine(sample, len(spool.sizes), spool.read).warnings:
+            log.warning("%s", printable(warning))  # Each job has its own, however soon.
         return Group(prepared.code, limits, spool.sizes, spool.read, settings.budget, use=use)
 
     def _current_terms(self) -> Terms:

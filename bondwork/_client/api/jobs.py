@@ -12,7 +12,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain, pairwise
 from pathlib import Path
-from weakref import WeakSet
 
 from bondwork._base.disk.locks import try_lock
 from bondwork._base.errors import BondworkError
@@ -32,6 +31,7 @@ from bondwork._client.store.job_table import Job
 from bondwork._client.store.schema import SCHEMA
 from bondwork._client.store.store import Store
 from bondwork._party.peer import Contact
+from bondwork._python.returned import Expected
 from bondwork._store.database import open_database
 from bondwork._work.blobs import DamagedBlob
 
@@ -44,10 +44,13 @@ class Jobs:
 
     def __init__(self, state: Path, asset: Asset, cap: int | None = None) -> None:
         self.session, self._asset, self._cap = secrets.token_hex(8), asset, cap
-        self._store, self._is_open = Store(open_database(state, SCHEMA), state), True
+        self._store = Store(open_database(state, SCHEMA), state)
         self._alive = try_lock(self._store.session_lock(self.session))
         self._lock, self._process = threading.RLock(), os.getpid()
         self.files = self._store.works.files
+        self.expected: dict[str, Expected] = {}
+        """For each job that this process placed, this has what its values may hold."""
+        self._failed: dict[object, int] = {}
         self.is_shut = False
         """Once this is set, no job is added."""
 
@@ -70,22 +73,11 @@ class Jobs:
         self._store.session_lock(self.session).unlink(missing_ok=True)
         if self._alive:
             self._alive.close()
-        _left.add(self)
-
-    def close_until_read(self) -> None:
-        with self._lock:
-            if self._store.path.exists():  # Otherwise this is the only way to what it held.
-                self._store.database.close()
-                self._is_open = False
 
     @contextmanager
     def reading(self) -> Iterator[Store]:
         self.require_own()
         with self._lock:
-            if not self._is_open:
-                if not (path := self._store.path).exists():
-                    raise BondworkError(f"{path} was deleted before its results were read")
-                self._store, self._is_open = Store(open_database(path, SCHEMA), path), True
             yield self._store
 
     @contextmanager
@@ -243,7 +235,15 @@ class Jobs:
                 yield from page
 
     def summary(self, jobs: Iterable[str]) -> Summary:
-        return summarise(self.every_try(jobs), self._asset.brief)
+        return summarise(self.every_try(jobs), self._asset.brief, self._failed_in)
+
+    def _failed_in(self, task: Attempt) -> int:
+        """A program may ask for a summary again and again, so each output is read only once."""
+        if (
+            key := (task.output, task.deal.ok_exit, tuple(task.own_items) if task.passed_on else ())
+        ) not in self._failed:
+            self._failed[key] = sum(map(unpacking.has_failed, self.outcomes(task)))
+        return self._failed[key]
 
     # Results
 
@@ -251,12 +251,13 @@ class Jobs:
         """Give one for each input that a task stands for, as it was when it finished."""
         if task.output is None:
             return unpacking.failures(task)
+        expected = self.expected.get(task.job)
         try:
             with self.reading() as store:
                 if task.items:
                     metered = packed.outline(store.works, task) if task.meter else None
-                    return unpacking.of_bundle(task, self.files, metered)
-                return unpacking.results(task, iter([store.works.get(task.output)]))
+                    return unpacking.of_bundle(task, self.files, metered, expected)
+                return unpacking.results(task, iter([store.works.get(task.output)]), expected)
         except DamagedBlob as error:
             return unpacking.failures(task, str(error))
 
@@ -268,16 +269,3 @@ class Jobs:
                     store.tasks.collected(tasks)
         except BondworkError as error:
             warn(str(error))  # The caller still gets what it has paid for.
-
-
-_left = WeakSet[Jobs]()
-
-
-def _close_those_that_left() -> None:
-    """A forked child cannot open a database that its parent had open."""
-    for jobs in list(_left):
-        if not jobs.is_inherited:
-            jobs.close_until_read()
-
-
-os.register_at_fork(before=_close_those_that_left)

@@ -8,11 +8,13 @@ from itertools import compress, repeat
 from bondwork._client.results import Receipt, Result, TaskFailed
 from bondwork._client.store import packed
 from bondwork._client.store.attempt import PASSED_ON, Attempt, State
+from bondwork._programs.outputs import succeeded
 from bondwork._protocol.metering.bill import Bill
 from bondwork._protocol.outline import Outline
 from bondwork._python.guest import ending
+from bondwork._python.returned import Expected
 from bondwork._work.blobs import BlobFolder, DamagedBlob
-from bondwork._work.spec import Output
+from bondwork._work.spec import OK, Output
 
 Outcome = Result | TaskFailed
 
@@ -59,7 +61,9 @@ def failures(task: Attempt, reason: str | None = None) -> Iterator[Outcome]:
     return (TaskFailed(reason or str(task.error), receipt) for receipt in receipts(task))
 
 
-def results(task: Attempt, outputs: Iterator[bytes], bill: Bill | None = None) -> Iterator[Outcome]:
+def results(
+    task: Attempt, outputs: Iterator[bytes], expected: Expected | None, bill: Bill | None = None
+) -> Iterator[Outcome]:
     doubtful, ok_exit = bool(task.doubtful), task.deal.ok_exit
     for index, receipt, encoded in zip(task.places, receipts(task, bill), outputs, strict=True):
         assert receipt is not None
@@ -74,10 +78,13 @@ def results(task: Attempt, outputs: Iterator[bytes], bill: Bill | None = None) -
             _index=index,
             _ok_exit=ok_exit,
             _sections=output.data[len(data) :],
+            _expected=expected,
         )
 
 
-def of_bundle(task: Attempt, files: BlobFolder, metered: Outline | None) -> Iterator[Outcome]:
+def of_bundle(
+    task: Attempt, files: BlobFolder, metered: Outline | None, expected: Expected | None
+) -> Iterator[Outcome]:
     try:
         bill, outputs = packed.read(files, task, metered)
     except DamagedBlob as error:
@@ -87,7 +94,7 @@ def of_bundle(task: Attempt, files: BlobFolder, metered: Outline | None) -> Iter
         places = task.item_places
         listed = bill.indices if bill else range(task.items)
         outputs = compress(outputs, (places[item] != PASSED_ON for item in listed))
-    yield from results(task, outputs, bill)
+    yield from results(task, outputs, expected, bill)
 
 
 class InOrder:
@@ -109,3 +116,10 @@ class InOrder:
                 self._begun[following] = own
             self._place += 1
             yield self._place - 1, next(outcomes), task if following is None else None
+
+
+def has_failed(outcome: Outcome) -> bool:
+    if isinstance(outcome, TaskFailed):
+        return True
+    status = outcome.status
+    return status != OK and not succeeded(Output(status, outcome.output), outcome._ok_exit)

@@ -5,9 +5,9 @@ anything has changed. A second pass writes them in an order that loads: the empt
 code and constants, and last the instances of the user's classes, which may need their methods.
 """
 
-import decimal
 import functools
 import pickle
+import random
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from enum import Enum
@@ -18,8 +18,8 @@ from typing import Any
 
 from bondwork._base.errors import BondworkError
 from bondwork._python.analysis import Import
-from bondwork._python.guest import codec, rebuild
-from bondwork._python.shipping import patches
+from bondwork._python.guest import classes, codec, rebuild
+from bondwork._python.shipping import patches, settings
 from bondwork._python.shipping.classes import Call, Reduced
 from bondwork._python.shipping.contents import Contents, Step
 from bondwork._python.shipping.definitions import Unsendable
@@ -30,8 +30,6 @@ from bondwork._python.shipping.reducers import CACHED
 
 _PROTOCOL = 4
 _LOOKED_AT = 200
-_USUAL_RECURSION, _USUAL_DIGITS = 1000, 4300
-_USUAL_DECIMALS = 28, decimal.ROUND_HALF_EVEN, ["DivisionByZero", "InvalidOperation", "Overflow"]
 _CODE = (FunctionType, type, ModuleType, Reduced, property, staticmethod, classmethod, CACHED)
 _CODE_FIRST, _DATA, _INSTANCES, _PATCHES = range(4)
 
@@ -45,18 +43,25 @@ class Packing:
         self.contents, self.table = Contents(anew), codec.Names(also)
         self._function, self._title = function, title(function)
         self._steps: list[tuple[int, Step]] = []
+        self.left_out: dict[str, str] = {}
+        """This says why the classes' attributes of these names are not sent."""
         self._patched: set[patches.Place] = set()
         digest = sha256()
         self._pickler = _Pickler(SimpleNamespace(write=digest.update), self.contents)
         for wanted in imports:
             self.contents.modules.imports[wanted] = None
             self.contents.modules.follow(self._title, wanted)
-        self._pickler.take(Step(self._title, "", (function, dict(also), list(_settings()))))
+        self._pickler.take(Step(self._title, "", (function, dict(also))))
         while self._find_steps():
             pass
-        self.fingerprint = digest.digest()
+        self._settings = list(settings.changed({*map(_top, self._used())}))
+        self._pickler.take(Step(self._title, "a library's setting", (self._settings,)))
+        while self._find_steps():
+            pass
         for held in self._classes():
             self.table.add(held)
+            digest.update(b"%d" % id(held))  # A value comes back as this class, and not its twin.
+        self.fingerprint = digest.digest()
 
     def data(self) -> bytes:
         """Take the second pass."""
@@ -72,17 +77,25 @@ class Packing:
         pickler.take(last := Step(self._title, "", (rebuild.same, self._function)))
         while self.contents.waiting:  # An object's `__reduce__` may make a new function each time.
             pickler.take(self.contents.waiting.popleft())
-        for call in _settings():
+        for call in self._settings:
             pickler.take(Step(self._title, "", call))
         pickler.take(last)
         return b"".join(pieces)
+
+    def generators(self) -> list[Any]:
+        """Return the random generators among all that is sent."""
+        kinds: tuple[type, ...] = (random.Random,)
+        if of_numpy := sys.modules.get("numpy.random"):
+            kinds += of_numpy.Generator, of_numpy.RandomState
+        sent = (held for _, held in self._pickler.memo.copy().values())
+        return [held for held in sent if issubclass(type(held), kinds)]
 
     def _find_steps(self) -> bool:
         """Go through the steps that wait, and tell whether that has led to more."""
         contents, modules = self.contents, self.contents.modules
         while contents.waiting:
             before = contents.instances
-            self._pickler.take(step := contents.waiting.popleft())
+            step = self._take(contents.waiting.popleft())
             self._steps.append((_rank(step.call, contents.instances > before), step))
         contents.add_what_is_asked_for()
         modules.gather_sources()
@@ -90,17 +103,39 @@ class Packing:
             self._find_patches()
         return bool(contents.waiting)
 
+    def _take(self, step: Step) -> Step:
+        """Return the step, or one that stands in for a class's attribute that cannot be pickled."""
+        imports = self.contents.modules.imports
+        known = len(imports)
+        try:
+            self._pickler.take(step)
+        except _Unpicklable as error:
+            is_member = step.call[0] is rebuild.bind and isinstance(step.call[1], type)
+            # A module that is imported as the function runs can be loaded anew, with all it has.
+            if not is_member or step.call[1].__module__ in self.contents.modules.imported:
+                raise
+            for wanted in [*imports][known:]:  # Only the attribute would have needed these.
+                imports[wanted._replace(is_required=False)] = imports.pop(wanted)
+            self._pickler.clear_memo()  # It holds objects that were not written to their end.
+            self.left_out[step.call[2]] = f"Bondwork {error}"
+            stand_in = Reduced(classes.Absent, (f"Bondwork {error}",))
+            self._pickler.take(step := step._replace(call=(*step.call[:3], stand_in)))
+        return step
+
     def _find_patches(self) -> None:
         modules = self.contents.modules
         own = [names_in(sys.modules.get("__main__")), *(names for names, _ in modules.own.values())]
-        used = {wanted.module for wanted in (*modules.imports, *modules.indirect)}
-        for (module, path), value in patches.find(used, own).items():
+        for (module, path), value in patches.find(self._used(), own).items():
             if (module, path) not in self._patched:
                 self._patched.add((module, path))
                 self.contents.names.replaced.add((module, path[0] if len(path) == 1 else ""))
                 label = f"the change to {'.'.join(map(str, (module, *path)))}"
                 call = rebuild.patch, module, path, modules.moved(value)
                 self.contents.waiting.append(Step(self._title, label, call))
+
+    def _used(self) -> set[str]:
+        modules = self.contents.modules
+        return {wanted.module for wanted in (*modules.imports, *modules.indirect)}
 
     def _classes(self) -> Iterator[type]:
         """Yield those that a value may name: the user's, and any that a variable holds."""
@@ -117,16 +152,8 @@ def title(function: object) -> str:
     return str(getattr(function, "__name__", None) or type(function).__name__)
 
 
-def _settings() -> Iterator[Call]:
-    """Yield a step for each of this interpreter's settings that the program has changed."""
-    if (limit := sys.getrecursionlimit()) != _USUAL_RECURSION:
-        yield sys.setrecursionlimit, limit
-    if (digits := sys.get_int_max_str_digits()) != _USUAL_DIGITS:
-        yield sys.set_int_max_str_digits, digits
-    context = decimal.getcontext()
-    traps = sorted(signal.__name__ for signal, is_on in context.traps.items() if is_on)
-    if (context.prec, context.rounding, traps) != _USUAL_DECIMALS:
-        yield rebuild.set_decimals, context.prec, context.rounding, traps
+def _top(module: str) -> str:
+    return module.partition(".")[0]
 
 
 def _rank(call: Call, has_instances: bool) -> int:
@@ -151,6 +178,10 @@ def _shows_instance(value: object) -> bool:
     return False
 
 
+class _Unpicklable(BondworkError):
+    pass
+
+
 class _Pickler(pickle.Pickler):
     def __init__(self, stream: Any, contents: Contents) -> None:
         super().__init__(stream, _PROTOCOL)
@@ -167,7 +198,7 @@ class _Pickler(pickle.Pickler):
         except Exception as error:
             reason = "it is nested too deeply" if isinstance(error, RecursionError) else error
             what = f"{step.label}, which {step.who} uses" if step.label else step.who
-            raise BondworkError(f"cannot send {what}: {reason}") from None
+            raise _Unpicklable(f"cannot send {what}: {reason}") from None
 
 
 class _OrderingPickler(_Pickler):

@@ -13,15 +13,17 @@ from bondwork._base.log import warn
 from bondwork._base.text import printable
 from bondwork._python import analysis
 from bondwork._python.analysis import Import
+from bondwork._python.guest.codec import Names
 from bondwork._python.guest.packages import FOLDER
-from bondwork._python.packages import choice, store
+from bondwork._python.packages import choice, needs, store
 from bondwork._python.runtimes.catalogue import Runtime
-from bondwork._python.shipping import own_data, own_files, pickling
+from bondwork._python.shipping import own_data, own_files, pickling, settings
 from bondwork._python.shipping.own_data import Package
 from bondwork._python.shipping.own_files import Finder
 from bondwork._work.blobs import Blob
 
 _BUILT_IN = {"builtins", "codecs", "encodings", "io", "os", "site", "sys", "time"}
+_DRAWS_A_KEY = "multiprocessing"  # Only the image of the libraries may take entropy.
 _LISTS_MODULES = re.compile(r"\b(iter_modules|walk_packages)\b")
 
 
@@ -55,30 +57,33 @@ class Found(NamedTuple):
     @property
     def key(self) -> Hashable:
         """Two have the same key if they would do the same."""
-        return self.code.title, self.code.function, self.code.modules
+        return self.code.title, self.code.function, self.code.modules, self.code.imports
 
     def whole(self, chosen: choice.Choice, runtime: Runtime) -> UserCode:
         """Take the costly steps."""
         for warning in self.warnings:
             warn(warning)
         # The packages that go along import these, so an image may hold them.
-        compiled = [top for each in chosen.compiled for top in each.tops & choice.COMPILED.keys()]
+        ahead = [top for each in chosen.compiled for top in each.tops & choice.COMPILED.keys()]
+        ahead += {_DRAWS_A_KEY for each in chosen.pure if _DRAWS_A_KEY in needs.imported_by(each)}
         return self.code._replace(
             function=self.packing.data() if self.packing else b"",
-            imports=(*self.code.imports, *(Import(top, (), False) for top in compiled)),
+            imports=(*self.code.imports, *(Import(top, (), False) for top in ahead)),
             files=store.files_for(chosen, runtime),
         )
 
 
-def of_function(function: Any, named: Sequence[str], also: Mapping[str, object]) -> Found:
-    """`named` are the packages that the user names, and `also` is what inputs need."""
+def of_function(function: Any, named: Sequence[str], held: Names) -> Found:
+    """`named` are the packages that the user names, and `held` is what inputs need."""
     title, find, warnings = pickling.title(function), own_files.on_import_path, []
     whole = _own_packages(named, find)
+    needed = [Import(package, (), True) for package in sorted(held.packages)]
+    imports = [*_modules_in(whole, named, find), *needed]
     try:
-        packing = pickling.Packing(function, also, _modules_in(whole, named, find), anew=False)
+        packing = pickling.Packing(function, held.by_name, imports, anew=False)
     except BondworkError as error:
         # What stands in the way may be in a module that the function imports as it runs.
-        packing = pickling.Packing(function, also, _modules_in(whole, named, find), anew=True)
+        packing = pickling.Packing(function, held.by_name, imports, anew=True)
         warnings.append(
             f"the modules that {title} imports as it runs are loaded anew, without the changes"
             f" that were made to them here, since Bondwork {error}"
@@ -87,12 +92,18 @@ def of_function(function: Any, named: Sequence[str], also: Mapping[str, object])
     packages = [*modules.packages, *_packages_of(modules.sources, find)]
     texts = "\n".join([*contents.texts, *(source for _, source in modules.sources.values())])
     if _LISTS_MODULES.search(texts) and (more := _tops(packages) - set(named)):
-        return of_function(function, [*named, *sorted(more)], also)
+        return of_function(function, [*named, *sorted(more)], held)
     warnings += [
         f"{who} looks up variables by their names, which works in the sandbox only for those that"
         " it spells out or that other code uses: put the others in a dictionary"
         for who in contents.looking_up
     ]
+    warnings += [
+        f"{reason}. A task that reads it gets a RuntimeError"
+        for name, reason in packing.left_out.items()
+        if re.search(rf"[.'\"]{re.escape(name)}\b", texts)
+    ]
+    warnings += settings.warnings_about(texts)
     code = UserCode(title, packing.fingerprint, _flat(modules.sources), tuple(modules.imports))
     is_read = modules.holds_package_path or own_data.READS_DATA.search(texts)
     data = _data(packages if is_read else (), whole)
@@ -113,7 +124,8 @@ def of_script(path: Path, named: Sequence[str]) -> Found:
         return of_script(path, [*named, *sorted(more)])
     data = _data(packages if own_data.READS_DATA.search(texts) else (), whole)
     code = UserCode(path.name, b"", _flat(modules), tuple(imports))
-    return Found(code, _wanted([*imports, *inner], named, texts, find), data)
+    wanted = _wanted([*imports, *inner], named, texts, find)
+    return Found(code, wanted, data, None, settings.warnings_about(texts))
 
 
 def check_callable(function: Any) -> None:
