@@ -93,6 +93,7 @@ EIGHT, NONE = kind("bytes", 8), kind("bytes", 0)
 HUGE = kind("range", 0, 10**15, 1)
 HUGE_INDEX = kind("pandas:RangeIndex", HUGE, None)
 COLLIDING = [n * sys.hash_info.modulus for n in range(300)]
+ADDRESS = {"typestr": "|u1", "shape": kind("tuple", [8]), "data": kind("tuple", [8, False])}
 POINTERS = {"names": ["a"], "formats": [kind("numpy:dtype", "|O")], "offsets": [0], "itemsize": 8}
 
 
@@ -147,6 +148,8 @@ POINTERS = {"names": ["a"], "formats": [kind("numpy:dtype", "|O")], "offsets": [
         (kind("numpy:dtype", POINTERS | {"aligned": False}), "has objects"),
         (kind("numpy.random:MT19937", {"state": {"pos": 10**6}}, None), "damaged"),
         (kind("numpy.random:SeedSequence", 1, [], 10**6, 0), "too much time"),
+        (kind("SimpleNamespace", {"__array_interface__": ADDRESS}), "point into memory"),
+        (kind("OrderedDict", list(ADDRESS), list(ADDRESS.values())), "point into memory"),
         (kind("sklearn.tree:Tree"), "trust_models=True"),
         (kind("object", "sklearn.svm._classes:SVC", None, {}), "trust_models=True"),
     ],
@@ -198,6 +201,24 @@ def test_an_exception_that_the_client_must_not_raise_has_a_stand_in(name):
 def test_an_exceptions_details_cannot_fill_the_memory(name):
     error = read(kind("exception", [f"builtins:{name}"], ["a", HUGE], {}, ""))
     assert (type(error).__name__, type(error).__bases__) == (name, (Exception,))
+
+
+@pytest.mark.parametrize(
+    ("name", "given"),
+    [("Decode", ["ascii", kind("bytes", 1)]), ("Encode", ["ascii", "a"]), ("Translate", ["a"])],
+)
+def test_an_errors_place_cannot_point_before_its_text(name, given):
+    args = [*given, -(10**12), 1 - 10**12, "why"]
+    error = read(kind("exception", [f"builtins:Unicode{name}Error"], args, {}, ""), b"a")
+    assert error.start == 0 and str(error).endswith("why")
+
+
+def test_a_mask_cannot_hide_a_code_that_points_outside_an_index():
+    codes = np.ma.array([0, 100], mask=[False, True], dtype="i1")
+    data = codec.dumps(["pandas:MultiIndex", [pd.Index([1.5])], [codes], [None]])
+    line, _, raw = data.partition(b"\n")
+    with pytest.raises(BondworkError, match="wrong type"):
+        read(b'{"$":%b}' % line, raw)
 
 
 def test_a_log_is_bounded_and_cannot_drive_the_terminal():

@@ -14,6 +14,7 @@ MOST_PARTS = 32
 """A task that raises sends at most so many of the arguments, and of the attributes."""
 _NEVER = (SystemExit, KeyboardInterrupt, GeneratorExit)
 _WITH_DETAILS = (SyntaxError, BaseExceptionGroup)
+_WITH_PLACE = (UnicodeDecodeError, UnicodeEncodeError, UnicodeTranslateError)
 _LONGEST_MESSAGE, _LAST_COLUMN = 4096, 10**7
 
 
@@ -71,6 +72,9 @@ def _made(cls: Any, args: list[Any], state: dict[str, Any]) -> Exception:
     error: Exception = base.__new__(cls, *args)
     with suppress(TypeError):  # A subclass may take other arguments than its base.
         base.__init__(error, *args)
+    if base in _WITH_PLACE:  # Older Pythons read memory at a negative start to make the message.
+        start = vars(base)["start"]
+        start.__set__(error, max(start.__get__(error), 0))
     vars(BaseException)["args"].__set__(error, args)
     kept = {name: value for name, value in state.items() if is_data(cls, name)}
     if type(notes := state.get("__notes__")) is list:

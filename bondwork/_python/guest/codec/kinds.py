@@ -77,8 +77,10 @@ def _fits(part: object, wanted: Any) -> bool:
         return any(_fits(part, each) for each in wanted)
     if type(wanted) is list:
         return type(part) is list and all(_fits(item, wanted[0]) for item in part)
-    # A subclass of a built-in type may be the user's, with methods that `build` would call.
-    return wanted.__module__ != "builtins" and issubclass(type(part), wanted)
+    # A subclass of a built-in type may be the user's, with methods that `build` would call. A
+    # masked array would hide some of its numbers from a library's check of their bounds.
+    is_exact = wanted.__module__ == "builtins" or wanted.__name__ == "ndarray"
+    return not is_exact and issubclass(type(part), wanted)
 
 
 def package_of(cls: type) -> str:

@@ -149,7 +149,8 @@ def masked_arrays() -> Iterator[Kind]:
         return made
 
     optional = (np.ndarray, NoneType)
-    yield Kind(np.ma.MaskedArray, split, build, [np.ndarray, optional, optional, bool])
+    parts = [(np.ndarray, np.recarray, np.matrix), optional, optional, bool]
+    yield Kind(np.ma.MaskedArray, split, build, parts)
     yield Kind(type(np.ma.masked), lambda _: (), lambda: np.ma.masked, [])
 
 

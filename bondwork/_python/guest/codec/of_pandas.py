@@ -100,7 +100,7 @@ def _dtypes() -> Iterator[Kind]:
     yield Kind(pd.IntervalDtype, lambda v: (v.subtype, v.closed), pd.IntervalDtype, parts)
 
 
-def _check_labels(guard: Guard, indexes: list[Any], *_: object) -> None:
+def _check_labels(guard: Guard, indexes: list[Any]) -> None:
     """Bound the work of hashing these indexes, of which a range has no size in the bytes."""
     for index in indexes:
         guard.spend(8 * len(index))
@@ -174,8 +174,13 @@ def _indexes() -> Iterator[Kind]:
         lambda v: (list(v.levels), list(map(np.asarray, v.codes)), list(v.names)),
         lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
         [[pd.Index], [np.ndarray], list],
-        _check_labels,
+        _check_levels,
     )
+
+
+def _check_levels(guard: Guard, levels: list[Any], codes: list[Any], _: object) -> None:
+    require(all(each.ndim == 1 for each in codes), "an index is damaged")
+    _check_labels(guard, levels)
 
 
 def _values(holder: Any) -> Any:

@@ -48,8 +48,12 @@ class _Reader:
         self._objects = objects.Builder(find, guard).kinds
 
     def build(self, found: dict[str, Any]) -> object:
-        if MARK not in found:
-            return found
+        made = self._marked(found) if MARK in found else found
+        if self._guard and issubclass(type(made), dict):
+            _check_mapping(made)
+        return made
+
+    def _marked(self, found: dict[str, Any]) -> object:
         require(type(found[MARK]) is list and type(found[MARK][0]) is str, "it has no kind")
         name, *parts = found[MARK]
         if name == "bytes":
@@ -69,6 +73,15 @@ class _Reader:
             if check:
                 check(self._guard, *parts)
         return build(*parts)
+
+
+def _check_mapping(made: Any) -> None:
+    """Refuse what numpy would take for an address in memory, if it were an `__array_interface__`.
+
+    Many objects can give it that name, since a namespace or a series shows its items as attributes.
+    """
+    is_address = dict.__contains__(made, "typestr") and dict.__contains__(made, "data")
+    require(not is_address, "a dict with the keys typestr and data could point into memory")
 
 
 def _check_line(line: bytes) -> None:
