@@ -6,6 +6,7 @@ import subprocess
 import sys
 from collections import OrderedDict, defaultdict, namedtuple
 from datetime import UTC, datetime, tzinfo
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -66,6 +67,11 @@ def test_a_bare_named_tuple_keeps_its_name_and_fields_where_its_class_is_unknown
 def test_two_classes_of_one_name_stay_apart():
     values = [type("Twin", (), {})() for _ in range(3)]
     assert list(map(type, back(values))) == list(map(type, values))
+
+
+def test_honest_keys_with_the_same_hash_come_back():
+    corners = set(product([-1, -2], repeat=9))
+    assert len(set(map(hash, corners))) == 1 and back(corners) == corners
 
 
 def test_the_stored_format():

@@ -89,10 +89,19 @@ def test_a_class_that_was_sent_is_rebuilt_without_any_of_its_code():
     assert type(raised("WatchedError", ["a"], {"code": ["b", None]})) is WatchedError
 
 
+def record(formats, size):
+    """Return the dtype of a record whose fields all start at its first byte."""
+    names, offsets = [f"f{n}" for n in range(len(formats))], [0] * len(formats)
+    layout = {"names": names, "formats": formats, "offsets": offsets}
+    return kind("numpy:dtype", layout | {"itemsize": size, "aligned": False})
+
+
 EIGHT, NONE = kind("bytes", 8), kind("bytes", 0)
 HUGE = kind("range", 0, 10**15, 1)
 HUGE_INDEX = kind("pandas:RangeIndex", HUGE, None)
-COLLIDING = [n * sys.hash_info.modulus for n in range(300)]
+COLLIDING = [n * sys.hash_info.modulus for n in range(20_000)]
+LONG_HASH = hash(int("f" * 40_000, 16))
+EMPTY_RECORDS = record([kind("numpy:dtype", record([], 0), [10**4])], 0)
 ADDRESS = {"typestr": "|u1", "shape": kind("tuple", [8]), "data": kind("tuple", [8, False])}
 POINTERS = {"names": ["a"], "formats": [kind("numpy:dtype", "|O")], "offsets": [0], "itemsize": 8}
 
@@ -111,8 +120,8 @@ POINTERS = {"names": ["a"], "formats": [kind("numpy:dtype", "|O")], "offsets": [
         (kind("bytearray", 10**12), "wrong type"),
         (kind("tuple", HUGE), "wrong type"),
         (kind("tuple", kind("object", "WatchedList", [], {})), "wrong type"),
-        (kind("set", COLLIDING), "same hash"),
-        (kind("dict", COLLIDING, COLLIDING), "same hash"),
+        (kind("set", [kind("int", "f" * 40_000), kind("Decimal", str(LONG_HASH))]), "much time"),
+        (record([kind("numpy:dtype", EMPTY_RECORDS, [10**4])], 0), "too much time"),
         (kind("fractions:Fraction", *[kind("int", "f" * 300_000)] * 2), "too much time"),
         (kind("named", "os:system"), "cannot come back"),
         (kind("named", "builtins:eval"), "cannot come back"),
@@ -219,6 +228,26 @@ def test_a_mask_cannot_hide_a_code_that_points_outside_an_index():
     line, _, raw = data.partition(b"\n")
     with pytest.raises(BondworkError, match="wrong type"):
         read(b'{"$":%b}' % line, raw)
+
+
+@pytest.mark.parametrize(
+    "tree",
+    [
+        kind("dict", COLLIDING, [0] * len(COLLIDING)),
+        kind("set", [kind("frozenset", [*COLLIDING[:150], last]) for last in COLLIDING[150:400]]),
+    ],
+    ids=["flat", "nested"],
+)
+def test_keys_that_collide_cannot_hold_the_client(tree, monkeypatch):
+    monkeypatch.setattr(codec.kinds, "_SECONDS_PER_BYTE", 0)
+    with pytest.raises(BondworkError, match="too much time"):
+        read(tree)
+
+
+def test_fields_that_overlap_cannot_multiply_the_work():
+    dtype = record([kind("numpy:dtype", "<U1")] * 300, 4)
+    with pytest.raises(BondworkError, match="too much time"):
+        read(kind("array", dtype, [10**4], kind("bytes", 40_000)), bytes(40_000))
 
 
 def test_a_log_is_bounded_and_cannot_drive_the_terminal():

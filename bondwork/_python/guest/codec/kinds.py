@@ -1,12 +1,15 @@
 """Defines a row of the table of types, and the bounds that hold for a stranger's bytes."""
 
-from collections.abc import Callable, Iterable, Sequence
-from itertools import islice
-from operator import eq
+import time
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 _FREE_EFFORT, _EFFORT_PER_BYTE = 1 << 22, 16
-_MOST_COLLISIONS = 256
+_FREE_SECONDS, _SECONDS_PER_BYTE = 0.5, 2e-6
+_KEYS_AT_ONCE = 16
+_LONGEST_BESIDE_DECIMALS = 1 << 15
+_TOO_DEAR = "reading it would take too much time or memory"
 
 
 class Unfit(TypeError):
@@ -23,17 +26,35 @@ class Guard:
 
     def __init__(self, size: int, models: bool) -> None:
         self._left, self.models = _FREE_EFFORT + _EFFORT_PER_BYTE * size, models
+        self._seconds = _FREE_SECONDS + _SECONDS_PER_BYTE * size
+        self._has_decimal = self._has_long_number = False
 
     def spend(self, effort: int) -> None:
         """Count memory or steps that the bytes ask for and do not hold themselves."""
         self._left -= max(effort, 0)
-        require(self._left >= 0, "reading it would take too much time or memory")
+        require(self._left >= 0, _TOO_DEAR)
 
-    def keys(self, keys: Iterable[object], *_: object) -> None:
-        """Refuse keys with which filling a hash table would take quadratic time."""
-        hashes = sorted(map(hash, keys))
-        is_crowded = any(map(eq, hashes, islice(hashes, _MOST_COLLISIONS, None)))
-        require(not is_crowded, f"more than {_MOST_COLLISIONS} keys have the same hash")
+    def keys(self, keys: list[object], *_: object) -> None:
+        """Refuse keys with which filling a hash table would take quadratic time.
+
+        Keys can be made to collide in too many ways to count, so this times a trial of both tables.
+        """
+        if self._has_decimal and self._has_long_number:  # One comparison of these can take hours.
+            require(all(a != b for a, b in pairwise(sorted(map(hash, keys)))), _TOO_DEAR)
+        as_set: set[object] = set()
+        as_dict: dict[object, object] = {}
+        deadline = time.thread_time() + self._seconds
+        for start in range(0, len(keys), _KEYS_AT_ONCE):
+            as_set.update(some := keys[start : start + _KEYS_AT_ONCE])
+            as_dict.update(zip(some, some, strict=True))
+            self._seconds = deadline - time.thread_time()
+            require(self._seconds >= 0, _TOO_DEAR)
+
+    def decimal(self, _: str) -> None:
+        self._has_decimal = True
+
+    def integer(self, digits: str) -> None:
+        self._has_long_number |= len(digits) > _LONGEST_BESIDE_DECIMALS
 
     def numbers(self, *numbers: int) -> None:
         """Count the cost of dividing these by each other, which is quadratic."""

@@ -70,7 +70,14 @@ def _check_dtype(guard: Guard, form: Any, shape: list[int] | None = None) -> Non
     dtype = _dtype(form, shape)
     # Raw bytes must never be taken for pointers.
     require(not dtype.hasobject or (type(form) is str and shape is None), "a record has objects")
-    guard.spend(dtype.itemsize + prod(dtype.shape))
+    guard.spend(_effort(dtype))
+
+
+def _effort(dtype: Any) -> int:
+    """Count the work of visiting one item, whose fields may overlap or take no bytes."""
+    if dtype.subdtype:
+        return prod(filter(None, dtype.shape)) * _effort(dtype.base)
+    return max(1, int(dtype.itemsize), sum(_effort(dtype[name]) for name in dtype.names or ()))
 
 
 def _split_array(value: Any) -> tuple[object, ...]:
@@ -123,6 +130,7 @@ def _check_array(guard: Guard, form: Any, shape: list[int] | None, data: Any, *_
     if not data:
         guard.spend(prod(filter(None, shape or ())))
     elif not dtype.hasobject:
+        guard.spend(len(data) // dtype.itemsize * _effort(dtype))
         _check_characters(np.frombuffer(data, dtype))
 
 

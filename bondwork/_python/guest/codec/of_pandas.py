@@ -105,7 +105,7 @@ def _check_labels(guard: Guard, indexes: list[Any]) -> None:
     for index in indexes:
         guard.spend(8 * len(index))
         if index.dtype == object:
-            guard.keys(index)
+            guard.keys(list(index))
 
 
 def _arrays() -> Iterator[Kind]:

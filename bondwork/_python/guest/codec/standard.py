@@ -62,9 +62,9 @@ def _check_factory(guard: Guard, keys: list[object], _: object, factory: object)
 
 
 BASIC = [
-    Kind(int, lambda v: (hex(v),), lambda digits: int(digits, 16), [str]),
+    Kind(int, lambda v: (hex(v),), lambda digits: int(digits, 16), [str], Guard.integer),
     Kind(complex, lambda v: (v.real, v.imag), complex, [float, float]),
-    Kind(Decimal, lambda v: (str(v),), Decimal, [str]),
+    Kind(Decimal, lambda v: (str(v),), Decimal, [str], Guard.decimal),
     Kind(bytearray, lambda v: (bytes(v),), bytearray, [bytes]),
     Kind(type(...), lambda _: (), lambda: ..., []),
     Kind(range, lambda v: (v.start, v.stop, v.step), range, [int] * 3, _check_range),
