@@ -74,6 +74,10 @@ def test_honest_keys_with_the_same_hash_come_back():
     assert len(set(map(hash, corners))) == 1 and back(corners) == corners
 
 
+def test_keys_that_are_not_a_number_stay_apart():
+    assert list(back({float("nan"): 1, float("nan"): 2}).values()) == [1, 2]
+
+
 def test_the_stored_format():
     line = b'{"a":[1,{"$":["tuple",[{"$":["bytes",2]},{"$":["member","http:HTTPStatus","OK"]}]]}]}'
     value = {"a": [1, (b"hi", samples.HTTPStatus.OK)]}

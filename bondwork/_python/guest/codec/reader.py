@@ -33,7 +33,8 @@ def loads(
             _check_line(line)
         text = line.decode(errors="surrogatepass")
         hook = _Reader(stream, find, guard).build if MARK in text else None
-        return json.loads(text, object_hook=hook)
+        # Each NaN must be an object of its own, or those that are keys would become one key.
+        return json.loads(text, object_hook=hook, parse_constant=float)
     except Unfit:
         raise
     except ModuleNotFoundError as error:
