@@ -1,11 +1,14 @@
 """Tests values as bytes, with no sandbox."""
 
+import math
 import os
 import random
 import subprocess
 import sys
+import time
 from collections import OrderedDict, defaultdict, namedtuple
 from datetime import UTC, datetime, tzinfo
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -76,6 +79,39 @@ def test_honest_keys_with_the_same_hash_come_back():
 
 def test_keys_that_are_not_a_number_stay_apart():
     assert list(back({float("nan"): 1, float("nan"): 2}).values()) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "factory",
+    [
+        *(lambda: 0, lambda: [0, {"n": 0.0}], lambda: float("inf"), lambda: -math.inf),
+        *(lambda: defaultdict(list), partial(defaultdict, int), lambda size=2: [None] * size),
+    ],
+)
+def test_a_defaultdict_keeps_a_constant_default_without_its_code(factory):
+    got = codec.loads(codec.dumps(defaultdict(factory, a=1)))
+    assert type(got) is defaultdict and (got["a"], repr(got["b"])) == (1, repr(factory()))
+    assert got["b"] is not got["c"] or isinstance(got["b"], int | float)
+
+
+def test_a_factory_that_is_no_constant_is_not_called_and_comes_back_only_if_it_was_sent():
+    count = 0
+
+    def numbered():
+        nonlocal count
+        count += 1
+        return count
+
+    for factory in numbered, lambda: random.random(), Restoring:
+        with pytest.raises(codec.Unfit, match=r"factory .* cannot come back"):
+            codec.loads(codec.dumps(defaultdict(factory)))
+        assert back(defaultdict(factory)).default_factory is factory
+    assert count == 0
+
+
+def test_a_broken_down_time_keeps_its_zone():
+    got = back(moment := time.gmtime(0))
+    assert (type(got), got, got.tm_zone) == (time.struct_time, moment, moment.tm_zone)
 
 
 def test_the_stored_format():
@@ -171,7 +207,8 @@ LOOP.held.append(LOOP)
         (Frame(), "make a plain DataFrame"),
         (Restoring(), "relies on its __setstate__"),
         (with_note(OrderedDict()), "attributes, which would be lost"),
-        (defaultdict(lambda: 0), "is a function or a class, which cannot come back"),
+        (partial(int, "1"), "holds a function, which cannot come back"),
+        (Plain(1).__init__, "holds a function, which cannot come back"),
         (np.ones(1, np.longdouble), "dtype float128 cannot be sent"),
         (pd.bdate_range("2026", periods=2, freq="C", holidays=["2026-01-02"]), "the frequency"),
     ],

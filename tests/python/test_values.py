@@ -3,7 +3,11 @@
 import dataclasses
 import json
 import random
+from collections import defaultdict
 from datetime import datetime, timedelta
+from fractions import Fraction
+from functools import partial
+from operator import attrgetter
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -33,6 +37,35 @@ def test_an_inputs_class_is_the_one_that_the_function_knows():
 
 def test_a_function_may_be_an_argument():
     assert call(lambda pair: pair[0](pair[1]), (lambda n: n + 1, 2)) == 3
+
+
+class Scale:
+    def __init__(self, by=2):
+        self.by = by
+
+    def times(self, n, plus=0):
+        return n * self.by + plus
+
+    @classmethod
+    def of(cls, n):
+        return cls(n).by
+
+
+def test_a_partial_or_a_method_may_be_an_argument():
+    calls = [Scale(3).times, partial(Scale(2).times, plus=1), Scale.of, partial(pow, 2)]
+    calls += [Fraction(1, 2).__add__, int.bit_length, attrgetter("real"), {5: 1}.get]
+    assert call(lambda given: [each(5) for each in given], calls) == [each(5) for each in calls]
+
+
+def test_a_defaultdict_comes_back_with_its_default():
+    def tally(size):
+        nested = defaultdict(lambda: defaultdict(lambda: [0] * size))
+        nested["a"]["b"][0] += 1
+        return nested, defaultdict(Scale)
+
+    nested, scales = call(tally, 2)
+    assert (nested["a"]["b"], nested["c"]["d"], scales["e"].by) == ([1, 0], [0, 0], 2)
+    assert call(lambda given: [given["x"]["y"], nested["z"]["y"]], nested) == [[0, 0]] * 2
 
 
 def test_a_named_zone_keeps_its_rules():

@@ -10,11 +10,13 @@ from collections.abc import Callable
 from datetime import tzinfo
 from enum import Enum, Flag
 from functools import cache, lru_cache
-from types import BuiltinFunctionType, FunctionType
+from operator import attrgetter, itemgetter, methodcaller
+from types import BuiltinFunctionType, FunctionType, MethodDescriptorType, WrapperDescriptorType
 from typing import Any
 
 from . import exceptions
 from .attributes import is_data, set_state, state_of
+from .factories import Sent
 from .kinds import Guard, Unfit, package_of, require, require_parts
 from .names import Finder, Names, name_of, plain_type, shown
 from .table import for_type
@@ -32,6 +34,10 @@ _BASES: dict[type, Callable[[Any], object]] = {
     set: set.copy,
     frozenset: frozenset.copy,
 }
+_CODE = (
+    *(type, FunctionType, BuiltinFunctionType, MethodDescriptorType, WrapperDescriptorType),
+    *(attrgetter, itemgetter, methodcaller, type(cache(len))),
+)
 _HOOKS = ("__reduce__", "__reduce_ex__", "__getstate__", "__setstate__", "__del__")
 _IS_COMPILED = 1 << 8  # This is the flag of an immutable type.
 _MOST_FIELDS, _LONGEST_FLAG, _EFFORT_OF_A_CLASS = 1000, 4096, 1 << 12
@@ -40,7 +46,9 @@ _MOST_FIELDS, _LONGEST_FLAG, _EFFORT_OF_A_CLASS = 1000, 4096, 1 << 12
 def split(value: Any, names: Names) -> tuple[object, ...]:
     """Return the kind and the parts of a value whose type has no row in the table."""
     cls: type = type(value)
-    if isinstance(value, type | FunctionType | BuiltinFunctionType) or _is_numpy_function(value):
+    if cls is Sent:
+        return "factory", names.add(value.factory)
+    if isinstance(value, _CODE) or _is_numpy_function(value):
         name = name_of(value)
         return "named", name if plain_type(name) is value else names.add(value)
     if isinstance(value, Enum):
@@ -60,6 +68,7 @@ class Builder:
         self._stand_ins: set[object] = set()
         self.kinds: dict[str, tuple[Callable[..., object], list[object]]] = {
             "named": (self._named, [str]),
+            "factory": (self._factory, [str]),
             "member": (self._member, [str, (str, int)]),
             "exception": (self._exception, [[str], list, dict, str]),
             "object": (self._object, [str, object, dict, [str]]),
@@ -74,6 +83,17 @@ class Builder:
         found_in_model = self._guard.models and (self._find(name) or _sklearn().function(name))
         require(found_in_model, f"{shown(name)} is a function or a class, which cannot come back")
         return found_in_model
+
+    def _factory(self, name: str) -> Sent:
+        found = self._find(name)
+        # A library's classes of these sorts are found although they were not sent.
+        is_record = isinstance(found, type) and issubclass(found, BaseException | Enum)
+        require(
+            found is not None and not (self._guard and is_record),
+            f"a defaultdict's factory {shown(name)} cannot come back: return a dict, or use"
+            " a class that is defined outside the function",
+        )
+        return Sent(found)
 
     def _member(self, name: str, which: str | int) -> object:
         cls = self._class(name)

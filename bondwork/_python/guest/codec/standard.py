@@ -5,12 +5,13 @@ from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterator
 from datetime import date, datetime, time, timedelta, timezone, tzinfo
 from decimal import Decimal
-from functools import cache
-from types import NoneType, SimpleNamespace
+from functools import cache, partial
+from time import struct_time
+from types import MethodType, NoneType, SimpleNamespace
 from typing import Any
 
-from .kinds import Guard, Kind, require
-from .names import name_of, plain_type
+from . import factories
+from .kinds import Guard, Kind, Unfit, require
 
 _OPTIONAL_ZONE = (tzinfo, NoneType)
 
@@ -55,10 +56,31 @@ def _check_range(guard: Guard, start: int, stop: int, step: int) -> None:
 
 def _check_factory(guard: Guard, keys: list[object], _: object, factory: object) -> None:
     guard.keys(keys)
-    is_plain = factory is None or (
-        type(factory) is type and plain_type(name_of(factory)) is factory
-    )
-    require(is_plain, "a defaultdict's factory must be a plain type, such as list")
+    factories.check(factory)
+
+
+def _check_input(*_: object) -> None:
+    raise Unfit("it holds a function, which cannot come back")
+
+
+def _split_method(method: Any) -> tuple[object, object]:
+    name = getattr(method, "__name__", "")
+    return method.__self__, name if getattr(
+        method.__self__, name, None
+    ) == method else method.__func__
+
+
+def _method(owner: object, function: Any) -> object:
+    return getattr(owner, function) if type(function) is str else MethodType(function, owner)
+
+
+def _split_partial(call: Any) -> tuple[object, ...]:
+    return call.func, call.args, call.keywords, vars(call)
+
+
+def _partial(function: Any, args: Any, keywords: Any, attributes: Any) -> object:
+    vars(made := partial(function, *args, **keywords)).update(attributes)
+    return made
 
 
 BASIC = [
@@ -78,11 +100,21 @@ BASIC = [
     Kind(OrderedDict, _columns, lambda *c: OrderedDict(_mapping(*c)), [list, list], Guard.keys),
     Kind(
         defaultdict,
-        lambda v: (*_columns(v), v.default_factory),
-        lambda keys, values, factory: defaultdict(factory, _mapping(keys, values)),
+        lambda v: (*_columns(v), factories.split(v.default_factory)),
+        lambda keys, values, factory: defaultdict(factories.build(factory), _mapping(keys, values)),
         [list, list, object],
         _check_factory,
     ),
+    Kind(
+        factories.Constant,
+        lambda v: (v.value,),
+        factories.Constant,
+        [object],
+        factories.check_constant,
+    ),
+    Kind(partial, _split_partial, _partial, [object] * 4, _check_input),
+    Kind(MethodType, _split_method, _method, [object] * 2, _check_input),
+    Kind(struct_time, lambda v: v.__reduce__()[1], struct_time, [tuple, dict]),
     Kind(SimpleNamespace, lambda v: (vars(v),), lambda names: SimpleNamespace(**names), [dict]),
     Kind(date, lambda v: (v.isoformat(),), date.fromisoformat, [str]),
     Kind(time, _moment, _reading(time), [str, _OPTIONAL_ZONE, int]),
