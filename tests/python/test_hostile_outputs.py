@@ -149,6 +149,8 @@ POINTERS = {"names": ["a"], "formats": [kind("numpy:dtype", "|O")], "offsets": [
         (kind("zoneinfo:ZoneInfo", "../../../etc/passwd"), "knows no time zone"),
         (kind("zoneinfo:ZoneInfo", "/etc/localtime"), "knows no time zone"),
         (kind("zoneinfo:ZoneInfo", "zone.tab"), "knows no time zone"),
+        (kind("dateutil.tz:tzfile", "/etc/localtime"), "knows no time zone"),
+        (kind("pytz:StaticTzInfo", "../__init__.py"), "knows no time zone"),
         (kind("pandas:DatetimeTZDtype", "ns", "dateutil//etc/passwd"), "wrong type"),
         (kind("pandas:CategoricalDtype", HUGE_INDEX, False), "too much time"),
         (kind("pandas:Series", kind("array", "<i8", [1], EIGHT), HUGE_INDEX, 0, {}, True), "long"),

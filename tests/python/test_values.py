@@ -11,6 +11,8 @@ from operator import attrgetter
 from zoneinfo import ZoneInfo
 
 import pytest
+import pytz
+from dateutil import tz
 
 from bondwork import BondworkError
 from bondwork._programs.outputs import exception_of
@@ -73,6 +75,18 @@ def test_a_named_zone_keeps_its_rules():
         return (moment + timedelta(days=1)).utcoffset()
 
     assert call(next_day, datetime(2026, 3, 28, 9, tzinfo=ZoneInfo("Europe/Oslo"))).seconds == 7200
+
+
+def test_a_zone_of_pytz_or_dateutil_keeps_its_name_and_rules():
+    oslo, noon = pytz.timezone("Europe/Oslo"), datetime(2026, 3, 28, 12)
+    zones = [pytz.utc, pytz.timezone("Etc/GMT+3"), pytz.FixedOffset(90), tz.gettz("Europe/Oslo")]
+    moments = [oslo.localize(noon), *(noon.replace(tzinfo=zone) for zone in zones)]
+
+    def next_day(given):
+        first, *others = (moment + timedelta(days=1) for moment in given)
+        return [(each, each.utcoffset()) for each in (first.tzinfo.normalize(first), *others)]
+
+    assert repr(call(next_day, moments)) == repr(next_day(moments))
 
 
 def test_a_class_of_a_module_that_went_whole_comes_back(project):

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from datetime import date, datetime, time, timedelta, timezone, tzinfo
 from decimal import Decimal
 from functools import cache, partial
+from importlib import import_module
 from time import struct_time
 from types import MethodType, NoneType, SimpleNamespace
 from typing import Any
@@ -167,20 +168,26 @@ def generators() -> Iterator[Kind]:
     yield Kind(Random, split, build, [int, list, (float, NoneType)])
 
 
-def zones() -> Iterator[Kind]:
-    from zoneinfo import ZoneInfo, available_timezones
+@cache
+def _zone_names() -> set[str]:
+    from zoneinfo import available_timezones
 
-    listed = cache(lambda: available_timezones() - {"localtime"})
+    return available_timezones() - {"localtime"}
+
+
+def _check_zone(_: Guard, key: str) -> None:
+    # Any other name would be taken for the path of a file, or of a module.
+    require(key in _zone_names(), f"this machine knows no time zone {key[:60]}")
+
+
+def zones() -> Iterator[Kind]:
+    from zoneinfo import ZoneInfo
 
     def split(zone: ZoneInfo) -> tuple[object]:
         require(zone.key not in (None, "localtime"), "a time zone needs a name, as Europe/Oslo is")
         return (zone.key,)
 
-    def check(_: Guard, key: str) -> None:
-        # ZoneInfo would take any other name for the path of a file, or of a module.
-        require(key in listed(), f"this machine knows no time zone {key[:60]}")
-
-    yield Kind(ZoneInfo, split, ZoneInfo, [str], check)
+    yield Kind(ZoneInfo, split, ZoneInfo, [str], _check_zone)
 
 
 def dateutil_zones() -> Iterator[Kind]:
@@ -191,7 +198,35 @@ def dateutil_zones() -> Iterator[Kind]:
         require(sys.platform == "wasi", "the local time zone cannot be sent: use a ZoneInfo")
         return ()
 
+    def split_named(zone: Any) -> tuple[str]:
+        key = str(getattr(zone, "key", None) or zone._filename).rpartition("zoneinfo/")[2]
+        require(key in _zone_names(), "a time zone needs a name, as Europe/Oslo is")
+        return (key,)
+
+    def named(key: str) -> object:
+        require(zone := tz.gettz(key), f"dateutil knows no time zone {key}")
+        return zone
+
+    yield Kind(tz.tzfile, split_named, named, [str], _check_zone, has_variants=True)
     yield Kind(tz.tzutc, lambda _: (), tz.tzutc, [])
     yield Kind(tz.tzlocal, split_local, tz.tzutc, [])
     parts = [(str, NoneType), timedelta]
     yield Kind(tz.tzoffset, lambda v: (v.tzname(None), v.utcoffset(None)), tz.tzoffset, parts)
+
+
+def pytz_zones() -> Iterator[Kind]:
+    pytz = import_module("pytz")
+
+    def split(zone: Any) -> tuple[object, ...]:
+        """Each offset that a zone has had is an object of its own."""
+        return zone.zone, (zone._utcoffset, zone._dst, zone._tzname)
+
+    def build(name: str, offset: object = None) -> object:
+        require(name in pytz.all_timezones_set, f"pytz knows no time zone {name[:60]}")
+        zone = pytz.timezone(name)
+        return zone if offset is None else zone._tzinfos[offset]
+
+    yield Kind(type(pytz.utc), lambda _: (), lambda: pytz.utc, [])
+    yield Kind(pytz._FixedOffset, lambda v: (v._minutes,), pytz.FixedOffset, [(int, float)])
+    yield Kind(pytz.tzinfo.StaticTzInfo, lambda v: (v.zone,), build, [str], has_variants=True)
+    yield Kind(pytz.tzinfo.DstTzInfo, split, build, [str, tuple], has_variants=True)

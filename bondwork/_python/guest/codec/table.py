@@ -16,6 +16,7 @@ _FAMILIES = {
     "dateutil.tz": "standard.dateutil_zones",
     "fractions": "standard.fractions",
     "pathlib": "standard.paths",
+    "pytz": "standard.pytz_zones",
     "random": "standard.generators",
     "uuid": "standard.uuids",
     "zoneinfo": "standard.zones",

@@ -14,7 +14,7 @@ DEEPEST = 400
 _PLAIN = frozenset({str, float, bool, type(None)})
 _BIG = 1 << 1024  # Python limits the decimal digits of a number that it reads or writes.
 _TOO_DEEP = "it holds itself, or is nested too deeply"
-_PACKAGES = {*table.SCIENTIFIC, "dateutil", "zoneinfo"}
+_PACKAGES = {*table.SCIENTIFIC, "dateutil", "pytz", "zoneinfo"}
 _LONGEST_PLACE = 100
 # JSON's escapes would join two lone surrogates into one character.
 _to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False, ensure_ascii=False).encode
