@@ -5,6 +5,7 @@ import collections
 import math
 from collections import Counter, OrderedDict, defaultdict, deque
 from contextlib import suppress
+from copy import deepcopy
 from functools import partial
 from types import CodeType, FunctionType, NoneType
 from typing import Any, NamedTuple
@@ -16,19 +17,10 @@ _SCALARS = (NoneType, bool, int, float, complex, str, bytes)
 _ATTRIBUTES = {"inf", "nan", "defaultdict", "Counter", "deque"}
 
 
-class Constant:
-    """Stands in for a factory that always gives the same plain value, as `lambda: 0` does."""
+class Constant(NamedTuple):
+    """Stands for a factory that always gives the same plain value, as `lambda: 0` does."""
 
-    def __init__(self, value: object) -> None:
-        self.value = value
-
-    def __call__(self) -> object:
-        from copy import deepcopy
-
-        return deepcopy(self.value)
-
-    def __repr__(self) -> str:
-        return f"lambda: {self.value!r}"
+    value: object
 
 
 class Sent(NamedTuple):
@@ -38,7 +30,7 @@ class Sent(NamedTuple):
 
 
 def split(factory: Any) -> object:
-    if _is_inert(factory) or type(factory) is Constant:
+    if _is_inert(factory):
         return factory
     if _gives_constant(factory):
         with suppress(Exception):
@@ -48,6 +40,8 @@ def split(factory: Any) -> object:
 
 
 def build(factory: Any) -> Any:
+    if type(factory) is Constant:
+        return partial(deepcopy, factory.value)
     return factory.factory if type(factory) is Sent else factory
 
 
@@ -70,10 +64,9 @@ def _is_inert(value: object) -> bool:
 
 def _is_plain(value: Any) -> bool:
     """Say whether copying this value runs only Python's own code."""
-    if type(value) is defaultdict and type(factory := value.default_factory) is not Constant:
-        is_own = type(factory) is FunctionType and _gives_constant(factory)
-        if not (is_own or _is_inert(factory)):
-            return False
+    factory = value.default_factory if type(value) is defaultdict else None
+    if not (_is_inert(factory) or _gives_constant(factory)):
+        return False
     if type(value) in (dict, defaultdict, Counter, OrderedDict):
         return all(map(_is_plain, value.items()))
     if type(value) in (list, tuple, set, frozenset, deque):
@@ -83,6 +76,8 @@ def _is_plain(value: Any) -> bool:
 
 def _gives_constant(factory: Any) -> bool:
     """Say whether a call can neither change anything nor depend on anything but constants."""
+    if type(factory) is partial and factory.func is deepcopy:
+        return _is_plain(factory.args)
     if type(factory) is partial:
         parts = factory.func, *factory.args, *factory.keywords.values()
         return all(part is defaultdict or _is_inert(part) for part in parts)

@@ -6,7 +6,6 @@ from importlib import import_module
 from typing import Any
 
 from . import standard
-from .factories import Constant
 from .kinds import Kind, Unfit, package_of
 
 SCIENTIFIC = frozenset({"numpy", "pandas", "scipy", "sklearn"})
@@ -64,8 +63,7 @@ def take_apart(value: object) -> tuple[object, ...] | None:
 
     A pickle holds a library's private state, which differs with its version and the word size.
     """
-    is_listed = package_of(type(value)) in (*SCIENTIFIC, "pathlib", "zoneinfo")
-    if not is_listed and type(value) is not Constant:
+    if package_of(type(value)) not in (*SCIENTIFIC, "pathlib", "zoneinfo"):
         return None
     try:
         kind = for_type(type(value))
