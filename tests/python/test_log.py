@@ -64,3 +64,11 @@ def test_a_scripts_stderr_is_its_log_and_its_stdout_stays_as_it_is(project, limi
     project({"a.py": "import sys\nprint('note', file=sys.stderr)\nprint('x' * 1000)\n"})
     ended = output("a.py", output_size=limit)
     assert (value_of(ended.status, ended.data), log_of(ended.data)) == (b"x" * 1000 + b"\n", log)
+
+
+@pytest.mark.parametrize(("limit", "log"), [(1000, ""), (2000, "one\ntwo\n")])
+def test_what_goes_straight_to_a_descriptor_counts_too(project, limit, log):
+    said = "print('one', file=sys.stderr, flush=True)\nos.write(2, b'two\\n')"
+    project({"a.py": f"import os, sys\n{said}\nos.write(1, bytes(1000))\n"})
+    ended = output("a.py", output_size=limit)
+    assert (value_of(ended.status, ended.data), log_of(ended.data)) == (bytes(1000), log)

@@ -51,6 +51,7 @@ class Streams:
         self.log, self._printed = Log(), 0
         _follow(sys.__stdout__, self._count)
         _follow(sys.__stderr__, self.log.add)
+        _follow_descriptors({1: self._count, 2: self.log.add})
         time.monotonic()  # The clock ticks, so a file that changes gets a later time than the rest.
 
     def room(self, limit: int) -> int:
@@ -72,6 +73,18 @@ def _follow(stream: Any, note: Callable[[memoryview], None]) -> None:
         return written
 
     raw.write = noting
+
+
+def _follow_descriptors(notes: dict[int, Callable[[memoryview], None]]) -> None:
+    write = os.write
+
+    def noting(descriptor: int, data: Any, /) -> int:
+        written = write(descriptor, data)
+        if descriptor in notes:
+            notes[descriptor](memoryview(data).cast("B"))
+        return written
+
+    os.write = noting
 
 
 def _size_of_changes(given_at: int) -> int:
