@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from contextlib import suppress
+from itertools import dropwhile
 
 from bondwork._base.errors import BondworkError
 from bondwork._base.text import printable
@@ -93,8 +94,10 @@ def exception_of(
 
 
 def _named_in(traceback: str) -> Exception:
-    """Make what the last line names, for an output that has no section for its exception."""
-    name, _, message = traceback.rpartition("\n")[2].partition(": ")
+    """Make what follows the last frame, for an output that has no section for its exception."""
+    lines = traceback.rpartition('\n  File "')[2].split("\n")
+    last = "\n".join(dropwhile(lambda line: line.startswith(" "), lines[1:])) or lines[0]
+    name, _, message = last.partition(": ")
     module, _, own = name.rpartition(".")
     lineage = [f"{module or 'builtins'}:{own}"]
     return exceptions.build(lineage, [message] if message else [], {}, message, lambda _: None)

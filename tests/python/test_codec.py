@@ -144,6 +144,12 @@ def test_outputs_of_version_1_are_read():
     assert repr(error) == "ValueError('no')" and "Traceback" in str(error.__cause__)
 
 
+def test_an_exception_of_version_1_may_have_a_message_of_several_lines():
+    text = b'Traceback\n  File "a.py", line 1, in f\n    raise it\nValueError: two\n lines: here\n'
+    error = exception_of("exit-1", b"%b\n#bondwork-python-1 error %d\n" % (text, len(text)))
+    assert (type(error), str(error)) == (ValueError, "two\n lines: here")
+
+
 def test_every_process_writes_the_same_bytes():
     script = (
         "import hashlib, random; from tests.python import samples;"
