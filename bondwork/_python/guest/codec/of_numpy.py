@@ -76,7 +76,7 @@ def _check_dtype(guard: Guard, form: Any, shape: list[int] | None = None) -> Non
 def _effort(dtype: Any) -> int:
     """Count the work of visiting one item, whose fields may overlap or take no bytes."""
     if dtype.subdtype:
-        return prod(filter(None, dtype.shape)) * _effort(dtype.base)
+        return int(prod(filter(None, dtype.shape))) * _effort(dtype.base)
     return max(1, int(dtype.itemsize), sum(_effort(dtype[name]) for name in dtype.names or ()))
 
 
