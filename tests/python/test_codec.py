@@ -1,11 +1,15 @@
 """Tests values as bytes, with no sandbox."""
 
+import math
 import os
 import random
 import subprocess
 import sys
+import time
 from collections import OrderedDict, defaultdict, namedtuple
 from datetime import UTC, datetime, tzinfo
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -68,6 +72,48 @@ def test_two_classes_of_one_name_stay_apart():
     assert list(map(type, back(values))) == list(map(type, values))
 
 
+def test_honest_keys_with_the_same_hash_come_back():
+    corners = set(product([-1, -2], repeat=9))
+    assert len(set(map(hash, corners))) == 1 and back(corners) == corners
+
+
+def test_keys_that_are_not_a_number_stay_apart():
+    assert list(back({float("nan"): 1, float("nan"): 2}).values()) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "factory",
+    [
+        *(lambda: 0, lambda: [0, {"n": 0.0}], lambda: float("inf"), lambda: -math.inf),
+        *(lambda: defaultdict(list), partial(defaultdict, int), lambda size=2: [None] * size),
+    ],
+)
+def test_a_defaultdict_keeps_a_constant_default_without_its_code(factory):
+    got = codec.loads(codec.dumps(defaultdict(factory, a=1)))
+    assert type(got) is defaultdict and (got["a"], repr(got["b"])) == (1, repr(factory()))
+    assert got["b"] is not got["c"] or isinstance(got["b"], int | float)
+
+
+def test_a_factory_that_is_no_constant_is_not_called_and_comes_back_only_if_it_was_sent():
+    count = 0
+
+    def numbered():
+        nonlocal count
+        count += 1
+        return count
+
+    for factory in numbered, lambda: random.random(), Restoring:
+        with pytest.raises(codec.Unfit, match=r"factory .* cannot come back"):
+            codec.loads(codec.dumps(defaultdict(factory)))
+        assert back(defaultdict(factory)).default_factory is factory
+    assert count == 0
+
+
+def test_a_broken_down_time_keeps_its_zone():
+    got = back(moment := time.gmtime(0))
+    assert (type(got), got, got.tm_zone) == (time.struct_time, moment, moment.tm_zone)
+
+
 def test_the_stored_format():
     line = b'{"a":[1,{"$":["tuple",[{"$":["bytes",2]},{"$":["member","http:HTTPStatus","OK"]}]]}]}'
     value = {"a": [1, (b"hi", samples.HTTPStatus.OK)]}
@@ -96,6 +142,12 @@ def test_outputs_of_version_1_are_read():
     assert repr(value_of("ok", stored)) == repr(wanted)
     error = exception_of("exit-1", b"Traceback\nValueError: no\n\n#bondwork-python-1 error 25\n")
     assert repr(error) == "ValueError('no')" and "Traceback" in str(error.__cause__)
+
+
+def test_an_exception_of_version_1_may_have_a_message_of_several_lines():
+    text = b'Traceback\n  File "a.py", line 1, in f\n    raise it\nValueError: two\n lines: here\n'
+    error = exception_of("exit-1", b"%b\n#bondwork-python-1 error %d\n" % (text, len(text)))
+    assert (type(error), str(error)) == (ValueError, "two\n lines: here")
 
 
 def test_every_process_writes_the_same_bytes():
@@ -161,7 +213,8 @@ LOOP.held.append(LOOP)
         (Frame(), "make a plain DataFrame"),
         (Restoring(), "relies on its __setstate__"),
         (with_note(OrderedDict()), "attributes, which would be lost"),
-        (defaultdict(lambda: 0), "is a function or a class, which cannot come back"),
+        (partial(int, "1"), "holds a function, which cannot come back"),
+        (Plain(1).__init__, "holds a function, which cannot come back"),
         (np.ones(1, np.longdouble), "dtype float128 cannot be sent"),
         (pd.bdate_range("2026", periods=2, freq="C", holidays=["2026-01-02"]), "the frequency"),
     ],

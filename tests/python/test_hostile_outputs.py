@@ -89,10 +89,20 @@ def test_a_class_that_was_sent_is_rebuilt_without_any_of_its_code():
     assert type(raised("WatchedError", ["a"], {"code": ["b", None]})) is WatchedError
 
 
+def record(formats, size):
+    """Return the dtype of a record whose fields all start at its first byte."""
+    names, offsets = [f"f{n}" for n in range(len(formats))], [0] * len(formats)
+    layout = {"names": names, "formats": formats, "offsets": offsets}
+    return kind("numpy:dtype", layout | {"itemsize": size, "aligned": False})
+
+
 EIGHT, NONE = kind("bytes", 8), kind("bytes", 0)
 HUGE = kind("range", 0, 10**15, 1)
 HUGE_INDEX = kind("pandas:RangeIndex", HUGE, None)
-COLLIDING = [n * sys.hash_info.modulus for n in range(300)]
+COLLIDING = [n * sys.hash_info.modulus for n in range(20_000)]
+LONG_HASH = hash(int("f" * 40_000, 16))
+EMPTY_RECORDS = record([kind("numpy:dtype", record([], 0), [10**4])], 0)
+ADDRESS = {"typestr": "|u1", "shape": kind("tuple", [8]), "data": kind("tuple", [8, False])}
 POINTERS = {"names": ["a"], "formats": [kind("numpy:dtype", "|O")], "offsets": [0], "itemsize": 8}
 
 
@@ -110,14 +120,19 @@ POINTERS = {"names": ["a"], "formats": [kind("numpy:dtype", "|O")], "offsets": [
         (kind("bytearray", 10**12), "wrong type"),
         (kind("tuple", HUGE), "wrong type"),
         (kind("tuple", kind("object", "WatchedList", [], {})), "wrong type"),
-        (kind("set", COLLIDING), "same hash"),
-        (kind("dict", COLLIDING, COLLIDING), "same hash"),
+        (kind("set", [kind("int", "f" * 40_000), kind("Decimal", str(LONG_HASH))]), "much time"),
+        (record([kind("numpy:dtype", EMPTY_RECORDS, [10**4])], 0), "too much time"),
         (kind("fractions:Fraction", *[kind("int", "f" * 300_000)] * 2), "too much time"),
         (kind("named", "os:system"), "cannot come back"),
         (kind("named", "builtins:eval"), "cannot come back"),
         (kind("named", "note"), "cannot come back"),
         (kind("named", "Watched"), "cannot come back"),
         (kind("defaultdict", [], [], kind("object", "Watched", None, {})), "factory"),
+        (kind("defaultdict", [], [], kind("factory", "os:abort")), "cannot come back"),
+        (kind("defaultdict", [], [], kind("factory", "json:JSONDecodeError")), "cannot come back"),
+        (kind("Constant", [kind("object", "Watched", None, {})]), "plain value"),
+        (kind("partial", kind("named", "builtins:bytes"), kind("tuple", []), {}, {}), "function"),
+        (kind("method", kind("object", "Watched", None, {}), "size"), "function"),
         (kind("object", "this:s", None, {}), "not sent"),
         (kind("object", "subprocess:Popen", None, {}), "not sent"),
         (kind("object", "string:Template", None, {}), "not sent"),
@@ -134,6 +149,8 @@ POINTERS = {"names": ["a"], "formats": [kind("numpy:dtype", "|O")], "offsets": [
         (kind("zoneinfo:ZoneInfo", "../../../etc/passwd"), "knows no time zone"),
         (kind("zoneinfo:ZoneInfo", "/etc/localtime"), "knows no time zone"),
         (kind("zoneinfo:ZoneInfo", "zone.tab"), "knows no time zone"),
+        (kind("dateutil.tz:tzfile", "/etc/localtime"), "knows no time zone"),
+        (kind("pytz:StaticTzInfo", "../__init__.py"), "knows no time zone"),
         (kind("pandas:DatetimeTZDtype", "ns", "dateutil//etc/passwd"), "wrong type"),
         (kind("pandas:CategoricalDtype", HUGE_INDEX, False), "too much time"),
         (kind("pandas:Series", kind("array", "<i8", [1], EIGHT), HUGE_INDEX, 0, {}, True), "long"),
@@ -147,6 +164,8 @@ POINTERS = {"names": ["a"], "formats": [kind("numpy:dtype", "|O")], "offsets": [
         (kind("numpy:dtype", POINTERS | {"aligned": False}), "has objects"),
         (kind("numpy.random:MT19937", {"state": {"pos": 10**6}}, None), "damaged"),
         (kind("numpy.random:SeedSequence", 1, [], 10**6, 0), "too much time"),
+        (kind("SimpleNamespace", {"__array_interface__": ADDRESS}), "point into memory"),
+        (kind("OrderedDict", list(ADDRESS), list(ADDRESS.values())), "point into memory"),
         (kind("sklearn.tree:Tree"), "trust_models=True"),
         (kind("object", "sklearn.svm._classes:SVC", None, {}), "trust_models=True"),
     ],
@@ -198,6 +217,44 @@ def test_an_exception_that_the_client_must_not_raise_has_a_stand_in(name):
 def test_an_exceptions_details_cannot_fill_the_memory(name):
     error = read(kind("exception", [f"builtins:{name}"], ["a", HUGE], {}, ""))
     assert (type(error).__name__, type(error).__bases__) == (name, (Exception,))
+
+
+@pytest.mark.parametrize(
+    ("name", "given"),
+    [("Decode", ["ascii", kind("bytes", 1)]), ("Encode", ["ascii", "a"]), ("Translate", ["a"])],
+)
+def test_an_errors_place_cannot_point_before_its_text(name, given):
+    args = [*given, -(10**12), 1 - 10**12, "why"]
+    error = read(kind("exception", [f"builtins:Unicode{name}Error"], args, {}, ""), b"a")
+    assert error.start == 0 and str(error).endswith("why")
+
+
+def test_a_mask_cannot_hide_a_code_that_points_outside_an_index():
+    codes = np.ma.array([0, 100], mask=[False, True], dtype="i1")
+    data = codec.dumps(["pandas:MultiIndex", [pd.Index([1.5])], [codes], [None]])
+    line, _, raw = data.partition(b"\n")
+    with pytest.raises(BondworkError, match="wrong type"):
+        read(b'{"$":%b}' % line, raw)
+
+
+@pytest.mark.parametrize(
+    "tree",
+    [
+        kind("dict", COLLIDING, [0] * len(COLLIDING)),
+        kind("set", [kind("frozenset", [*COLLIDING[:150], last]) for last in COLLIDING[150:400]]),
+    ],
+    ids=["flat", "nested"],
+)
+def test_keys_that_collide_cannot_hold_the_client(tree, monkeypatch):
+    monkeypatch.setattr(codec.kinds, "_SECONDS_PER_BYTE", 0)
+    with pytest.raises(BondworkError, match="too much time"):
+        read(tree)
+
+
+def test_fields_that_overlap_cannot_multiply_the_work():
+    dtype = record([kind("numpy:dtype", "<U1")] * 300, 4)
+    with pytest.raises(BondworkError, match="too much time"):
+        read(kind("array", dtype, [10**4], kind("bytes", 40_000)), bytes(40_000))
 
 
 def test_a_log_is_bounded_and_cannot_drive_the_terminal():

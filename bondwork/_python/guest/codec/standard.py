@@ -5,12 +5,14 @@ from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterator
 from datetime import date, datetime, time, timedelta, timezone, tzinfo
 from decimal import Decimal
-from functools import cache
-from types import NoneType, SimpleNamespace
+from functools import cache, partial
+from importlib import import_module
+from time import struct_time
+from types import MethodType, NoneType, SimpleNamespace
 from typing import Any
 
-from .kinds import Guard, Kind, require
-from .names import name_of, plain_type
+from . import factories
+from .kinds import Guard, Kind, Unfit, require
 
 _OPTIONAL_ZONE = (tzinfo, NoneType)
 
@@ -55,16 +57,37 @@ def _check_range(guard: Guard, start: int, stop: int, step: int) -> None:
 
 def _check_factory(guard: Guard, keys: list[object], _: object, factory: object) -> None:
     guard.keys(keys)
-    is_plain = factory is None or (
-        type(factory) is type and plain_type(name_of(factory)) is factory
-    )
-    require(is_plain, "a defaultdict's factory must be a plain type, such as list")
+    factories.check(factory)
+
+
+def _check_input(*_: object) -> None:
+    raise Unfit("it holds a function, which cannot come back")
+
+
+def _split_method(method: Any) -> tuple[object, object]:
+    name = getattr(method, "__name__", "")
+    return method.__self__, name if getattr(
+        method.__self__, name, None
+    ) == method else method.__func__
+
+
+def _method(owner: object, function: Any) -> object:
+    return getattr(owner, function) if type(function) is str else MethodType(function, owner)
+
+
+def _split_partial(call: Any) -> tuple[object, ...]:
+    return call.func, call.args, call.keywords, vars(call)
+
+
+def _partial(function: Any, args: Any, keywords: Any, attributes: Any) -> object:
+    vars(made := partial(function, *args, **keywords)).update(attributes)
+    return made
 
 
 BASIC = [
-    Kind(int, lambda v: (hex(v),), lambda digits: int(digits, 16), [str]),
+    Kind(int, lambda v: (hex(v),), lambda digits: int(digits, 16), [str], Guard.integer),
     Kind(complex, lambda v: (v.real, v.imag), complex, [float, float]),
-    Kind(Decimal, lambda v: (str(v),), Decimal, [str]),
+    Kind(Decimal, lambda v: (str(v),), Decimal, [str], Guard.decimal),
     Kind(bytearray, lambda v: (bytes(v),), bytearray, [bytes]),
     Kind(type(...), lambda _: (), lambda: ..., []),
     Kind(range, lambda v: (v.start, v.stop, v.step), range, [int] * 3, _check_range),
@@ -78,11 +101,21 @@ BASIC = [
     Kind(OrderedDict, _columns, lambda *c: OrderedDict(_mapping(*c)), [list, list], Guard.keys),
     Kind(
         defaultdict,
-        lambda v: (*_columns(v), v.default_factory),
-        lambda keys, values, factory: defaultdict(factory, _mapping(keys, values)),
+        lambda v: (*_columns(v), factories.split(v.default_factory)),
+        lambda keys, values, factory: defaultdict(factories.build(factory), _mapping(keys, values)),
         [list, list, object],
         _check_factory,
     ),
+    Kind(
+        factories.Constant,
+        lambda v: (v.value,),
+        factories.Constant,
+        [object],
+        factories.check_constant,
+    ),
+    Kind(partial, _split_partial, _partial, [object] * 4, _check_input),
+    Kind(MethodType, _split_method, _method, [object] * 2, _check_input),
+    Kind(struct_time, lambda v: v.__reduce__()[1], struct_time, [tuple, dict]),
     Kind(SimpleNamespace, lambda v: (vars(v),), lambda names: SimpleNamespace(**names), [dict]),
     Kind(date, lambda v: (v.isoformat(),), date.fromisoformat, [str]),
     Kind(time, _moment, _reading(time), [str, _OPTIONAL_ZONE, int]),
@@ -135,20 +168,26 @@ def generators() -> Iterator[Kind]:
     yield Kind(Random, split, build, [int, list, (float, NoneType)])
 
 
-def zones() -> Iterator[Kind]:
-    from zoneinfo import ZoneInfo, available_timezones
+@cache
+def _zone_names() -> set[str]:
+    from zoneinfo import available_timezones
 
-    listed = cache(lambda: available_timezones() - {"localtime"})
+    return available_timezones() - {"localtime"}
+
+
+def _check_zone(_: Guard, key: str) -> None:
+    # Any other name would be taken for the path of a file, or of a module.
+    require(key in _zone_names(), f"this machine knows no time zone {key[:60]}")
+
+
+def zones() -> Iterator[Kind]:
+    from zoneinfo import ZoneInfo
 
     def split(zone: ZoneInfo) -> tuple[object]:
         require(zone.key not in (None, "localtime"), "a time zone needs a name, as Europe/Oslo is")
         return (zone.key,)
 
-    def check(_: Guard, key: str) -> None:
-        # ZoneInfo would take any other name for the path of a file, or of a module.
-        require(key in listed(), f"this machine knows no time zone {key[:60]}")
-
-    yield Kind(ZoneInfo, split, ZoneInfo, [str], check)
+    yield Kind(ZoneInfo, split, ZoneInfo, [str], _check_zone)
 
 
 def dateutil_zones() -> Iterator[Kind]:
@@ -159,7 +198,35 @@ def dateutil_zones() -> Iterator[Kind]:
         require(sys.platform == "wasi", "the local time zone cannot be sent: use a ZoneInfo")
         return ()
 
+    def split_named(zone: Any) -> tuple[str]:
+        key = str(getattr(zone, "key", None) or zone._filename).rpartition("zoneinfo/")[2]
+        require(key in _zone_names(), "a time zone needs a name, as Europe/Oslo is")
+        return (key,)
+
+    def named(key: str) -> object:
+        require(zone := tz.gettz(key), f"dateutil knows no time zone {key}")
+        return zone
+
+    yield Kind(tz.tzfile, split_named, named, [str], _check_zone, has_variants=True)
     yield Kind(tz.tzutc, lambda _: (), tz.tzutc, [])
     yield Kind(tz.tzlocal, split_local, tz.tzutc, [])
     parts = [(str, NoneType), timedelta]
     yield Kind(tz.tzoffset, lambda v: (v.tzname(None), v.utcoffset(None)), tz.tzoffset, parts)
+
+
+def pytz_zones() -> Iterator[Kind]:
+    pytz = import_module("pytz")
+
+    def split(zone: Any) -> tuple[object, ...]:
+        """Each offset that a zone has had is an object of its own."""
+        return zone.zone, (zone._utcoffset, zone._dst, zone._tzname)
+
+    def build(name: str, offset: object = None) -> object:
+        require(name in pytz.all_timezones_set, f"pytz knows no time zone {name[:60]}")
+        zone = pytz.timezone(name)
+        return zone if offset is None else zone._tzinfos[offset]
+
+    yield Kind(type(pytz.utc), lambda _: (), lambda: pytz.utc, [])
+    yield Kind(pytz._FixedOffset, lambda v: (v._minutes,), pytz.FixedOffset, [(int, float)])
+    yield Kind(pytz.tzinfo.StaticTzInfo, lambda v: (v.zone,), build, [str], has_variants=True)
+    yield Kind(pytz.tzinfo.DstTzInfo, split, build, [str, tuple], has_variants=True)
