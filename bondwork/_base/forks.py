@@ -55,7 +55,7 @@ class Stack(ExitStack[Any]):
 
     def __init__(self) -> None:
         super().__init__()
-        private(self, lambda copy: _keep(copy.pop_all()))
+        private(self, lambda copy: keep(copy.pop_all()))
 
     def temporary_folder(self) -> Path:
         """A child that exits would delete a `TemporaryDirectory`."""
@@ -77,7 +77,7 @@ class cached_property(Generic[Thing]):
         return value
 
 
-def _keep(thing: object) -> None:
+def keep(thing: object) -> None:
     """An ordinary reference would be dropped when the interpreter ends."""
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(thing))
 
@@ -89,7 +89,7 @@ def _before() -> None:
 
 def _in_child() -> None:
     for thing, disown in _copied:
-        _keep(thing)
+        keep(thing)
         disown(thing)
     _private.clear()
     _after()

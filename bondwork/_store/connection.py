@@ -23,6 +23,8 @@ _busy: set[int] = set()
 _forking = threading.RLock()
 """No idle connection becomes busy while a fork holds this."""
 _busy_in_parent: set[Path | None] = set()
+_dropped: list["Connection"] = []
+"""These were finalized while another thread held `_forking`, and are still to be closed."""
 
 
 class _Rows:
@@ -78,6 +80,12 @@ class Connection(sqlite3.Connection):
         self.path = None
 
     def __del__(self) -> None:
+        """This must not wait for a fork, since it may run under a lock that the fork needs."""
+        if not _forking.acquire(blocking=False):
+            _dropped.append(self)
+            return
+        _busy.add(id(self))
+        _forking.release()
         with suppress(sqlite3.ProgrammingError):  # It never opened.
             self.close()
 
@@ -96,6 +104,7 @@ class _Inherited(Connection):
 
 def connect(path: Path | None, options: str = "", patience: float = PATIENCE_SECONDS) -> Connection:
     """Open a file, or else a database in memory. Python begins no transaction of its own on it."""
+    _close_dropped()
     if path and (path := path.resolve()) in _busy_in_parent:
         raise _forked(path)
     with forks.held_off:
@@ -130,6 +139,12 @@ def writer(database: sqlite3.Connection) -> str:
     return f"another process, which writes to {path}"
 
 
+def _close_dropped() -> None:
+    with suppress(IndexError, sqlite3.ProgrammingError):
+        while True:
+            _dropped.pop().close()
+
+
 def _disown(database: Connection) -> None:
     if _busy:
         _busy_in_parent.add(database.path)
@@ -152,12 +167,19 @@ def _wait_until_idle() -> None:
         clock.sleep(0.001)
 
 
+def _in_parent() -> None:
+    _forking.release()
+    _close_dropped()
+
+
 def _in_child() -> None:
+    while _dropped:  # `forks` does not know of these.
+        forks.keep(database := _dropped.pop())
+        with suppress(sqlite3.ProgrammingError):
+            _disown(database)
     _busy.clear()
     _forking.release()
 
 
 # The hooks of `forks` were registered first, so they run between these.
-os.register_at_fork(
-    before=_wait_until_idle, after_in_parent=_forking.release, after_in_child=_in_child
-)
+os.register_at_fork(before=_wait_until_idle, after_in_parent=_in_parent, after_in_child=_in_child)

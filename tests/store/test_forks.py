@@ -123,6 +123,33 @@ def test_children_write_under_locks_of_their_own_while_the_parent_writes(run):
     """)
 
 
+def test_a_connection_that_is_finalized_during_a_fork_neither_blocks_it_nor_is_inherited(run):
+    run("""
+        import gc
+        from bondwork._base import forks
+        from bondwork._store.database import Schema, open_database
+        schema, path = Schema((("CREATE TABLE notes (text)",),)), folder / "state.sqlite"
+        has_lock, is_forking = threading.Event(), threading.Event()
+
+        def is_open():
+            return any(os.path.realpath(f) == str(path) for f in Path("/dev/fd").iterdir())
+
+        def collect():
+            with forks.held_off:
+                has_lock.set(), is_forking.wait(), threading.Event().wait(0.2), gc.collect()
+
+        gc.disable()
+        open_database(path, schema)
+        threading.Thread(target=collect, daemon=True).start()
+        (limit := threading.Timer(20, os._exit, [9])).start()
+        os.register_at_fork(before=is_forking.set)
+        has_lock.wait()
+        in_child(lambda: os._exit(is_open()))
+        limit.cancel()
+        assert not is_open()
+    """)
+
+
 def test_a_child_leaves_the_workers_alone_and_can_run_modules_itself(run):
     run("""
         import psutil
