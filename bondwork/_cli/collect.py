@@ -106,27 +106,39 @@ def rewrite_sound_outputs(session: Session, job: Job) -> set[str]:
             name
             for task in store.tasks.of_job(job.id, *FINISHED)
             for name, outcome in zip(store.tasks.names(task), jobs.outcomes(task), strict=True)
-            if isinstance(outcome, TaskFailed)
-            or (outcome.doubtful and task.deal.on_slash != "ignore")
-            or not succeeded(Output(outcome.status, outcome.output), task.deal.ok_exit)
+            if not _is_sound(task, outcome)
         }
         runs = store.jobs.runs_of(job.id) if failed else []
         tasks = [task for run in runs for task in store.tasks.of_job(run, State.DONE)]
     if tasks:
         job.prepare_outputs()
-    writer = _Writer(session, Path())
-    is_sound = {
-        str(report.output): not report.error
-        and (not report.doubtful or task.deal.on_slash == "ignore")
+    writer = _Writer(
+        session, Path(), lambda task, name, outcome: name not in failed and _is_sound(task, outcome)
+    )
+    return {
+        str(report.output)
         for task in sorted(tasks, key=lambda task: task.number)
         for report in writer.reports(task)
+        if not report.error
     }
-    return set(filter(is_sound.get, is_sound)) - failed
+
+
+def _is_sound(task: Attempt, outcome: Outcome) -> bool:
+    return (
+        isinstance(outcome, Result)
+        and (not outcome.doubtful or task.deal.on_slash == "ignore")
+        and succeeded(Output(outcome.status, outcome.output), task.deal.ok_exit)
+    )
 
 
 class _Writer:
-    def __init__(self, session: Session, folder: Path) -> None:
-        self._jobs, self._folder = session.jobs, folder
+    def __init__(
+        self,
+        session: Session,
+        folder: Path,
+        is_wanted: Callable[[Attempt, str, Outcome], bool] = lambda *_: True,
+    ) -> None:
+        self._jobs, self._folder, self._is_wanted = session.jobs, folder, is_wanted
         self._turn = 0
         self._reports: dict[int, list[_Report]] = {}
         self.unwritten: set[int] = set()
@@ -156,6 +168,8 @@ class _Writer:
         self.unwritten.discard(task.number)
         tries = map(self._jobs.outcomes, (task, *earlier))
         for name, outcome, *doubted in zip(names, *tries, strict=True):
+            if not self._is_wanted(task, name, outcome):
+                continue
             # A task's name is a whole path, except in a job that a program started.
             path = self._folder / name
             if isinstance(outcome, TaskFailed):

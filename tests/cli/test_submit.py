@@ -3,12 +3,14 @@ import os
 import re
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
 
 import pytest
 
 from bondwork._chain.node import Node
+from bondwork._client.api.jobs import Jobs
 from tests.support.commands import ROOT, bondwork
 
 
@@ -118,6 +120,21 @@ class TestSubmit:
             assert bought() == ["c"] and [path.read_bytes() for path in outputs] == right
         assert bought("--buy-all") == ["a", "b", "c"]
         assert sum(bondwork("status", "--json").json["tasks"].values()) == 8
+
+    def test_an_output_that_is_to_be_bought_again_is_not_written_from_the_state(self):
+        words = ("submit", "primes-v1", "a.txt", "b.txt")
+        doubted, sound = Path("out/a.txt.out"), Path("out/b.txt.out")
+        assert bondwork(*words).status == 0
+        right = sound.read_bytes()
+        doubted.unlink(), sound.unlink()
+        outcomes = Jobs.outcomes
+
+        def doubting_the_first(jobs, task):
+            return (replace(one, doubtful=not task.position) for one in outcomes(jobs, task))
+
+        with patch.object(Jobs, "outcomes", doubting_the_first):
+            assert "may cost" in bondwork(*words, "--max-spend", "1").err
+        assert sound.read_bytes() == right and not doubted.exists()
 
     def test_bad_requests_are_one_line_and_move_no_money(self, anvil):
         Path("other").mkdir()
