@@ -96,6 +96,7 @@ class Holder:
     def refuse(self, task: OpenTask, refusal: Refusal, stage: Stage = Stage.REFUSED) -> None:
         self.tasks.move(task, stage)
         task.refusal = refusal
+        task.shed_program()
 
     def lose(self, task: OpenTask, error: BondworkError | None = None) -> None:
         if task.stage is Stage.OUTPUTS_ONLY:

@@ -124,3 +124,16 @@ def test_a_full_server_waits_for_room_and_drops_what_has_ended(stage):
     assert stored(stage) < 4 * MIB
     assert stage.peer("server").download([first.id]) == {}
     assert until(lambda: stage.peer("server", "other").download([other.id]))
+
+
+def test_a_task_that_is_cancelled_during_its_upload_keeps_no_list_of_files(stage):
+    server = stage.start("server")
+    (sent,) = stage.submit(with_file(stage, 10))
+    stage.state_at("server", sent)
+    with server.party.lock:
+        task = server.holder.tasks.of(server.party.ledger.tasks[sent.id]).describe(sent.work)
+        server.holder.await_files(task, task.entry.parties.client, task.program.files)
+        assert task.program.files
+    assert post(stage, messages.CANCEL, messages.Tasks([sent.id]))
+    with server.party.lock:
+        assert task.refusal and not task.program.files
