@@ -19,14 +19,14 @@ from bondwork._base.text import table
 from bondwork._chain.escrow import Escrow
 from bondwork._chain.following.follower import read_events
 from bondwork._chain.node import to_hex
-from bondwork._protocol.events import Funded, Submitted
+from bondwork._protocol.events import AuditOpened, Funded
 from bondwork._runners.worker_main import keep_freed_memory
 from bondwork._work.builtin import primes
 
 BUNDLE = 10_000
 SLOW_SECONDS = 0.01
 MOST = {
-    "gas an item": 50,
+    "gas an item": 22,
     "outlay over the server's price": 1.06,
     "tiny tasks: time over the pool's": 5,
     "tasks of 10 ms: time over the pool's": 1.2,
@@ -71,9 +71,9 @@ def slow_width() -> int:
 
 
 def on_chain(escrow: Escrow) -> tuple[int, int]:
-    """The server's price for all that was submitted, and the gas of every step after funding."""
+    """Return the server's price for the fuel used, and the gas of every step after funding."""
     events = [(log, event) for log, event in read_events(escrow) if not isinstance(event, Funded)]
-    price = sum(t.cost for _, event in events if isinstance(event, Submitted) for t in event.tasks)
+    price = sum(event.audit.wage for _, event in events if isinstance(event, AuditOpened))
     receipts = (
         escrow.node.request("eth_getTransactionReceipt", to_hex(transaction))
         for transaction in {log.transaction for log, _ in events}

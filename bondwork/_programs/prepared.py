@@ -128,7 +128,7 @@ class Prepared:
         return execute.run(Work(self.code, data, limits), install.compiling, self._blobs)
 
     def _measure(self, data: bytes, most: int) -> tuple[int, int]:
-        """Return the fuel and the bytes of output. One that runs out counts as `most` at least."""
+        """Return the fuel and the bytes of output. One that runs out counts as over `most`."""
         if (key := (sha256(data).digest(), most)) not in self._used:
             run = self.trial(data, most)
             self._judge(run)
@@ -138,7 +138,7 @@ class Prepared:
                     " was tried here: going on with a higher limit. A task that never ends is paid"
                     " for up to the parties' limit, unless `fuel` or `max-spend` bounds it"
                 )
-            used = min(max(run.fuel, most * ran_out), spec.MAX_FUEL)
+            used = min(max(run.fuel, (most + 1) * ran_out), spec.MAX_FUEL)
             self._used[key] = used, len(run.output.encode())
         return self._used[key]
 

@@ -12,7 +12,7 @@ from tests.support.cheating_market import is_right, new_stage
 from tests.support.commands import ROOT
 from tests.support.processes import until
 from tests.support.proxy import asking, estimating, sending
-from tests.support.world import HOUR, new_world, results
+from tests.support.world import HOUR, holds, new_world, results
 
 slow = pytest.mark.slow
 INPUTS = [f"0 {n}" for n in range(500)]
@@ -83,6 +83,32 @@ def test_outputs_withheld_from_the_client_arrive_through_the_auditor(world):
     world.idle(HOUR // 2 + 10)
 
     assert right(client) and world.steps() == ONE_BUNDLE
+
+
+@slow
+@pytest.mark.parametrize("outcome", ["lapsed", "void"])
+def test_with_no_verdict_the_outputs_are_doubtful_if_paid_for_and_else_deleted(world, outcome):
+    world.open()
+    world.rpc["auditor"].fault = lambda r: None if estimating("verdict")(r) else r.forward()
+    # A missed reveal counts as a draw, and a drawn audit with no verdict is void.
+    revealing = world.rpc["client"].trap(estimating("reveal"))
+    client = world.submit(*TEXTS, bundle=1000)
+    revealing.wait()
+    client.kill()
+    revealing.cut()
+    assert holds(world, b"ITEM 7")
+    if outcome == "void":
+        world.idle(HOUR + 10)
+        world.wait_for(AuditOpened)
+    client = world.submit(*TEXTS, bundle=1000)
+    world.wait_for(AuditOpened)
+    world.idle(HOUR + 10)
+
+    found, is_paid = client.json(1), outcome == "lapsed"
+    assert {(t["receipt"]["outcome"], t["doubtful"]) for t in found["tasks"]} == {
+        (outcome, is_paid)
+    }
+    assert holds(world, b"ITEM 7") == is_paid
 
 
 @slow

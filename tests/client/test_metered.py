@@ -1,10 +1,23 @@
-"""Metered bundles from end to end, as a client sees them."""
+"""A client buys metered bundles, and places again what a ceiling or a limit left undone."""
 
 import pytest
 
+import bondwork
+from bondwork._local.faucet import ETHER
+from bondwork._protocol import messages
+from bondwork._protocol.events import AuditClosed, AuditOpened
+from bondwork._protocol.offers import SERVER_TARIFF
+from bondwork._work.builtin import primes
+from bondwork._work.reference import read_fuel
+from tests.faults.test_kill import around, kill_at
 from tests.support.cheating_market import is_right, new_stage
+from tests.support.proxy import asking, estimating
+from tests.support.world import HOUR, holds, results
 
+slow = pytest.mark.slow
 INPUTS = [f"0 {n}" for n in range(500)]
+TEXTS = [f"item {n}" for n in range(120)]
+ONE_BUNDLE = {"submitMetered": 1, "releaseMetered": 1, "verdict": 1}
 
 
 @pytest.fixture
@@ -13,10 +26,184 @@ def stage(anvil):
         yield stage
 
 
+def uneven(count, dear):
+    """One input in thirteen reaches to `dear`. All are as long, and no trial meets a dear one."""
+    return [f"0 {dear if n % 13 == 5 else n:09}" for n in range(count)]
+
+
+def fuel_of(text):
+    return primes(text.encode())[0]
+
+
+def run(stage, inputs, *servers, **settings):
+    """Map over the inputs, and check that the summary is the change of balance."""
+    before = stage.client_gain()
+    with stage.executor(*servers or [stage.server()], **settings) as executor:
+        found = list(executor.map("primes-v1", inputs))
+    assert executor.summary().spent - executor.summary().deposits == before - stage.client_gain()
+    assert executor.summary().tasks == len(found) == len(inputs)
+    return found, executor.summary()
+
+
+def are_right(inputs, found):
+    pairs = {(text, result.output) for text, result in zip(inputs, found, strict=True)}
+    return all(is_right(*pair) for pair in pairs)
+
+
 def test_each_item_pays_for_the_fuel_that_it_used(stage):
-    with stage.executor(stage.server(), bundle=200) as executor:
-        found = list(executor.map("primes-v1", INPUTS))
-    assert all(is_right(text, result.output) for text, result in zip(INPUTS, found, strict=True))
-    receipts, summary = [result.receipt for result in found], executor.summary()
-    assert sum(r.wage + r.audit_fee for r in receipts) == summary.spent == -stage.client_gain()
+    found, summary = run(stage, INPUTS, stage.server(), stage.server(), bundle=200)
+    receipts = [result.receipt for result in found]
+    assert are_right(INPUTS, found) and len({receipt.server for receipt in receipts}) == 2
+    assert [receipt.fuel for receipt in receipts] == list(map(fuel_of, INPUTS))
+    assert sum(r.wage + r.audit_fee for r in receipts) == summary.spent
     assert sum(r.fuel for r in receipts) == summary.fuel and summary.bound < 0.05
+    assert sum(r.audited for r in receipts) == summary.audited < 100
+
+
+def test_what_an_early_end_or_an_automatic_limit_left_is_placed_again(stage):
+    inputs = uneven(200, 2 * 10**6)
+    found, summary = run(stage, inputs, bundle=1000, fuel="auto")
+    assert are_right(inputs, found) and len({result.receipt.task for result in found}) > 2
+    assert [result.receipt.fuel for result in found] == list(map(fuel_of, inputs))
+    assert summary.outputs == 200 and summary.bound < 0.1
+
+
+def test_a_plain_task_that_runs_out_is_audited_and_placed_again_within_the_offers(stage):
+    inputs = uneven(8, 40_000)
+    found, summary = run(stage, inputs, fuel="auto")
+    assert are_right(inputs, found) and summary.audited >= 1 and found[5].receipt.fuel is None
+    found, _ = run(stage, inputs, stage.server(max_fuel=500_000), fuel="auto")
+    assert [result.status for result in found] == ["ok"] * 5 + ["out-of-fuel", "ok", "ok"]
+
+
+@slow
+def test_an_unmetered_bundle_places_again_only_the_items_that_ran_out(anvil):
+    with new_stage(anvil, escrow_version=1) as stage:
+        found, _ = run(stage, inputs := uneven(200, 40_000), bundle=1000, fuel="auto")
+    assert are_right(inputs, found) and len({result.receipt.task for result in found}) == 2
+
+
+@slow
+@pytest.mark.parametrize("fuel", ["auto", "10s"])
+def test_a_job_runs_under_a_cap_that_is_far_below_its_ceilings(stage, fuel):
+    found, summary = run(stage, INPUTS, bundle=200, fuel=fuel, max_spend=ETHER // 150)
+    assert are_right(INPUTS, found) and summary.spent <= ETHER // 150
+
+
+@slow
+def test_an_item_stays_out_of_fuel_if_the_cap_has_no_room_for_a_higher_limit(stage):
+    inputs = uneven(8, 9 * 10**8)
+    found, summary = run(stage, inputs, bundle=8, fuel="auto", max_spend=ETHER // 200)
+    assert [result.status for result in found] == ["ok"] * 5 + ["out-of-fuel", "ok", "ok"]
+    assert summary.spent <= ETHER // 200
+
+
+@slow
+def test_a_slashed_bundle_is_redone_by_another_server(stage):
+    found, summary = run(stage, INPUTS, stage.server(cheat=0.5), stage.server(), bundle=250)
+    assert are_right(INPUTS, found) and summary.slashed == 1
+
+
+def over_the_price(stage, server, count, is_dear, **settings):
+    """Give what Python items cost, over the server's price for one bundle with their fuel."""
+
+    def item(number):
+        return sum(range(1_500_000 if is_dear(number) else 10_000))
+
+    with stage.executor(server, bundle=10_000, **settings) as executor:
+        found = list(executor.map(item, range(count)))
+    assert {result.status for result in found} == {"ok"}
+    fuels, summary = [result.receipt.fuel for result in found], executor.summary()
+    prices = SERVER_TARIFF.prices._replace(item=SERVER_TARIFF.fuel_price)
+    ratio = summary.spent / prices.total(count, sum(fuels), 0)
+    print(f"{count} items, {settings}: {ratio:.3f}; fuel {min(fuels):,} to {max(fuels):,}")
+    assert max(fuels) > 80 * min(fuels) and summary.bound < 0.06
+    return ratio
+
+
+@slow
+@pytest.mark.parametrize(
+    ("count", "is_dear", "most"),
+    [(4000, lambda n: n % 13 == 7, 1.2), (40, lambda n: n in (5, 17, 29), 4.2)],
+    ids=["4000", "40"],
+)
+def test_unseen_dear_items_cost_little_more_than_their_fuel(stage, count, is_dear, most):
+    server = stage.server()
+    auto, low, high = (
+        over_the_price(stage, server, count, is_dear, fuel=fuel) for fuel in ("auto", 10**9, 10**11)
+    )
+    assert max(auto, low) <= most and high == pytest.approx(low, rel=0.02)
+
+
+@pytest.mark.deep
+def test_a_task_of_two_native_minutes_runs_at_the_defaults():
+    def spin(count):
+        total = 0
+        for number in range(count):
+            total += number & 7
+        return total
+
+    with bondwork.local(), bondwork.Executor(bundle=2) as executor:
+        few, many = (result.receipt.fuel for result in executor.map(spin, [0, 10**6]))
+    count = 8 * (read_fuel("2min") * 10**6 // (many - few) // 8)
+    with bondwork.local(), bondwork.Executor() as executor:
+        assert executor.submit(spin, count).result().value == count // 8 * 28
+
+
+def right(client):
+    return results(client) == [(text.upper().encode(), "matched") for text in TEXTS]
+
+
+@slow
+def test_the_client_is_killed_at_each_step(world):
+    world.open()
+    server, me = world.http["server"], world.address["client"]
+    traps = [
+        *around(world.rpc["client"], "submitMetered"),
+        server.trap(asking(messages.PIECES), after=True),
+        server.trap(asking(messages.BILL), after=True),
+        server.trap(asking(messages.ITEMS), after=True),
+    ]
+    # The auditor would hand the outputs over while the server's answer is held.
+    auditor, is_fetching = world.http["auditor"], asking(messages.BILL, me)
+    auditor.fault = lambda request: None if is_fetching(request) else request.forward()
+
+    def start():
+        return world.submit(*TEXTS, bundle=1000)
+
+    assert right(kill_at(traps, start(), start)) and world.steps() == ONE_BUNDLE
+
+
+@slow
+def test_a_client_that_is_away_for_a_day_gets_every_output_though_the_server_has_gone(world):
+    _, server = world.open()
+    world.rpc["auditor"].fault = lambda r: None if estimating("verdict")(r) else r.forward()
+    paths = [world.folder / f"{n}.txt" for n in range(len(TEXTS))]
+    for path, text in zip(paths, TEXTS, strict=True):
+        path.write_text(text)
+    words = "submit", "upper-v1", *paths, "--json"
+    leaving = world.run("client", *words, "--detach", bundle=1000, **world.peers)
+    assert leaving.json()["jobs"] and "while the auditor surely keeps" in leaving.err
+    world.rpc["auditor"].heal()
+    assert world.wait_for(AuditClosed).outcome == "matched"
+    server.kill()
+    world.idle(24 * HOUR)
+
+    assert right(world.run("client", "submit", "--resume", "--json", **world.peers))
+    assert holds(world, b"ITEM 7")
+
+
+@slow
+@pytest.mark.parametrize("outcome", ["void", "slashed"])
+def test_the_client_holds_no_output_of_a_bundle_that_was_not_matched(world, outcome):
+    world.open()
+    if outcome == "void":
+        world.rpc["auditor"].fault = lambda r: None if estimating("verdict")(r) else r.forward()
+    else:
+        world.http["auditor"].fault = lambda r: None if r.path == messages.AUDIT else r.forward()
+    client = world.submit(*TEXTS, bundle=1000)
+    world.wait_for(AuditOpened)
+    world.idle(HOUR + 10 if outcome == "void" else HOUR * 4 // 5)
+
+    assert results(client, 1) == [(None, outcome)] * len(TEXTS)
+    assert holds(world, b"item 7") and not holds(world, b"ITEM 7")

@@ -67,7 +67,7 @@ def test_refusals_come_at_once_and_move_no_money(bondwork_escrow, bondwork_serve
     node = Node(bondwork_escrow.rpc)
     for settings, program, cause in [
         ({}, "secret-v1", "server would refuse: it does not run the function secret-v1"),
-        ({"fuel": 10**12}, "primes-v1", "server would refuse: the fuel limit is"),
+        ({"fuel": "2h"}, "primes-v1", "server would refuse: the fuel limit is"),
         ({"memory": "2 GiB"}, "primes-v1", "server would refuse: the memory limit is"),
         ({"budget": "1 gwei"}, "primes-v1", "a budget of 0.000000001 ether is too little"),
         ({"max_spend": "0.008 ether"}, "primes-v1", "the job may cost 0.01045 ether"),

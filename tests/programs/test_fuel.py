@@ -67,10 +67,16 @@ def test_a_number_needs_no_trial_and_auto_suits_any_program():
     assert ready.limits(lambda: [b"0 0"]).fuel == 300_000
 
 
-def test_a_trial_that_shows_the_job_would_fail_refuses_it(monkeypatch):
+def test_a_trial_that_runs_out_is_the_last_and_leads_to_a_higher_limit(monkeypatch, caplog):
     monkeypatch.setitem(vars(PYTHON), "limits", replace(PYTHON.limits, fuel=10**9))
+    ready = prepared(lambda n: sum(range(n)))
+    limits, use = ready.sized(lambda: [ready.encode(10**9), ready.encode(1)])
+    assert limits.fuel > 3 * 10**9 and use.fuel > 10**9
+    assert "still running after 1,000,000,000 fuel" in caplog.text
+
+
+def test_a_trial_that_shows_the_job_would_fail_refuses_it():
     for function, settings, reason in (
-        (lambda n: sum(range(10**9)), {}, "out-of-fuel: .* give the fuel as a number"),
         (lambda n: "x" * 99, {"output_size": 50}, "output-too-large"),
         (lambda n: n, {"memory": "1 MiB"}, "out-of-memory"),
         (lambda n: __import__("torch"), {}, "needs the module torch"),

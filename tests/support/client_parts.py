@@ -7,7 +7,7 @@ from bondwork._client.planning.quote import Quote
 from bondwork._client.store.attempt import Attempt, State
 from bondwork._client.store.deal import Deal
 from bondwork._party.peer import Contact
-from bondwork._protocol.offers import BundleTerms, Offer, Staking, Storage, Tariff
+from bondwork._protocol.offers import BundleTerms, MeteringTerms, Offer, Staking, Storage, Tariff
 from bondwork._work.spec import Limits
 
 CLIENT, A, B, C, AUDITOR = (f"0x{str(n) * 40}" for n in range(1, 6))
@@ -37,10 +37,18 @@ def quote(server=A, scale=1, fund=10**18, storage=None, **bundles):
     )
 
 
-def group(inputs, fuel=LIMITS.fuel, budget=None):
+def metering_quote(server=A, max_fuel=10**14, **terms):
+    """Its parties have the prices of `quote`, four slots, and a rate of 10**9 fuel a second."""
+    plain = quote(server, metering=MeteringTerms(10**9, 4), **terms)
+    limits = Limits(max_fuel, output=16 << 20)
+    server, auditor = (replace(o, tariff=replace(o.tariff, limits=limits)) for o in plain[:2])
+    return plain._replace(server=server, auditor=auditor)
+
+
+def group(inputs, fuel=LIMITS.fuel, budget=None, use=None):
     inputs = [b"%d" % n for n in range(inputs)] if isinstance(inputs, int) else inputs
     limits = replace(LIMITS, fuel=fuel)
-    return Group("primes-v1", limits, list(map(len, inputs)), inputs.__iter__, budget)
+    return Group("primes-v1", limits, list(map(len, inputs)), inputs.__iter__, budget, use=use)
 
 
 def task(**fields):

@@ -244,6 +244,13 @@ def results(command, status=0):
     return found
 
 
+def holds(world, data):
+    """Say whether any file of the client's state has these bytes."""
+    state = world.state("client")
+    paths = [*state.parent.glob(f"{state.name}*"), *state.with_suffix(".blobs").glob("*")]
+    return any(data in path.read_bytes() for path in paths)
+
+
 class Gate:
     """Holds each worker that runs `gate-v1` on `input` in the middle of its computation."""
 

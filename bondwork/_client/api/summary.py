@@ -41,11 +41,11 @@ class Summary:
 
     def __str__(self) -> str:
         taken = f", which brought in {self._show(self.deposits)}" if self.deposits else ""
-        used = f" and {show_fuel(self.fuel, '{:,} fuel')}" if self.fuel else ""
+        used = f" The bills are for {show_fuel(self.fuel, '{:,} fuel')}." if self.fuel else ""
         return (
-            f"Paid {self._show(self.spent)} for {counted(self.outputs, 'output')}{used}:"
+            f"Paid {self._show(self.spent)} for {counted(self.outputs, 'output')}:"
             f" {self.audited:,} audited, {self.slashed:,} slashed{taken},"
-            f" {self.doubtful:,} doubtful. {self._assurance()}"
+            f" {self.doubtful:,} doubtful. {self._assurance()}{used}"
         )
 
     def _assurance(self) -> str:

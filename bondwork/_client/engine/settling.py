@@ -119,7 +119,7 @@ def _pass_on(store: Store, task: Attempt) -> Attempt:
         added = store.tasks.follow(task, new._replace(avoided=" ".join(avoided or ())))
         assert added, "it sets no money aside"
         if avoided is None:
-            give_up(store, added, "the server ended its bundle early for no reason, without it")
+            give_up(store, added, "the server left it out of a bundle for no reason")
         else:
             store.jobs.change(task.job, unsent=True)
         for item in part.items:
