@@ -169,7 +169,7 @@ class Prepared:
             print(printable(f"Bondwork: {text}"), file=sys.stderr)
 
     def _measure(self, data: bytes, most: int) -> tuple[int, int]:
-        """Return the fuel and the bytes of output. One that runs out counts as `most` at least."""
+        """Return the fuel and the bytes of output. One that runs out counts as over `most`."""
         if (key := (sha256(data).digest(), most)) not in self._used:
             run = self.trial(data, limits := replace(self._limits, fuel=most))
             if ran_out := run.output.status == spec.OUT_OF_FUEL:
@@ -180,7 +180,7 @@ class Prepared:
                 )
             else:
                 self.examiner.judge(data, run, limits, self.trial)
-            used = min(max(run.fuel, most * ran_out), spec.MAX_FUEL)
+            used = min(max(run.fuel, (most + 1) * ran_out), spec.MAX_FUEL)
             self._used[key] = used, len(run.output.encode())
         return self._used[key]
 
