@@ -9,7 +9,7 @@ from bondwork._protocol.messages import Needs, Page, ProvenInput
 from bondwork._protocol.metering.bill import checked
 from bondwork._protocol.metering.listing import FalseListing, Listing
 from bondwork._protocol.outline import Outline
-from bondwork._protocol.structs import Audit
+from bondwork._protocol.structs import Audit, commitment
 
 
 @dataclass(frozen=True)
@@ -58,9 +58,9 @@ class BundleAudit:
     def with_listing(self, data: bytes, secret: bytes) -> "BundleAudit":
         if self.listing or self.fault:
             return self
-        task, _, commitment, wage, fee, _ = self.on_chain
+        task, _, committed, wage, fee, _ = self.on_chain
         try:
-            listing = checked(self.work, data, task, commitment, wage, fee)
+            listing = checked(self.work, data, task, committed, wage, fee)
         except FalseListing as error:
             return replace(self, fault=str(error))
         return replace(self, listing=listing, sample=listing.sample(secret, task))
@@ -122,7 +122,9 @@ class BundleAudit:
     @property
     def verdict(self) -> bytes | None:
         if self.fault:
-            return (self.report.without_details() if self.work.meter else self.report).digest()
+            report = self.report.without_details() if self.work.meter else self.report
+            usual, other = report.verdicts()
+            return other if commitment(self.task, usual) == self.on_chain.commitment else usual
         if self.listing and self.is_run and self._is_delivered:
             return self.listing.root
         return None

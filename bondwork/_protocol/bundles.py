@@ -187,3 +187,7 @@ class Report:
 
     def digest(self) -> bytes:
         return sha256(self.encode()).digest()
+
+    def verdicts(self) -> tuple[bytes, bytes]:
+        """The second serves if the server, which can foresee a report, committed to the first."""
+        return self.digest(), sha256(self.digest()).digest()

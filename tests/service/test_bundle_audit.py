@@ -2,6 +2,7 @@
 
 import math
 import random
+from dataclasses import replace
 
 import pytest
 
@@ -48,6 +49,18 @@ def test_a_match_waits_for_the_clients_word_or_for_all_outputs(bundle):
     assert (len(taken), audit.verdict, audit.needs(0.5)) == (150, None, Needs(outputs_from=150))
     assert audit.with_outputs(Page(0, bundles.pack(OUTPUTS[:150]))) == (audit, [])
     assert audit.with_outputs(Page(150, bundles.pack(OUTPUTS[150:])))[0].verdict == ROOT
+
+
+@pytest.mark.parametrize(
+    "misbehave",
+    [lambda audit: audit.with_silence(0.75), lambda audit: audit.with_listing(HASHES[::-1], b"")],
+)
+def test_a_fault_is_a_mismatch_even_if_the_server_committed_to_its_report(bundle, misbehave):
+    audit = opened(bundle)
+    foreseen = structs.commitment(TASK, misbehave(audit).verdict)
+    ended = misbehave(replace(audit, on_chain=audit.on_chain._replace(commitment=foreseen)))
+    assert ended.verdict in ended.report.verdicts()
+    assert structs.commitment(TASK, ended.verdict) != foreseen
 
 
 def test_a_client_cannot_take_back_that_it_has_the_outputs(bundle):

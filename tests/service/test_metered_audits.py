@@ -147,6 +147,14 @@ def test_a_client_gets_nothing_until_the_auditor_has_every_output_and_a_match(st
     assert stage.ending(server.sent).fee == server.bill.fee
 
 
+def test_a_server_that_commits_to_the_report_of_its_fault_is_slashed(stage):
+    server = Scripted(stage).admit()
+    foreseen = bundles.Report(server.sent.id.hex(), (), "any").without_details()
+    server.release(root=foreseen.digest()).tell(hashes=server.bill.encode())
+    assert stage.outcome(server.sent) == "slashed"
+    assert stage.ending(server.sent).output_hash in report(stage, server.sent, "client").verdicts()
+
+
 def test_a_bill_that_is_false_on_its_face_is_slashed_with_no_run(stage):
     stage.start("auditor", watched := Watched())
     for released, fault in (

@@ -72,7 +72,7 @@ class BundleAudits:
             task = store.tasks.find(id)
             if report is None or task is None or task.state != State.OWED or task.report:
                 return False
-            if report.fault and report.digest() != task.verdict:
+            if report.fault and task.verdict not in report.verdicts():
                 return False
             fault = report.fault and printable(report.fault)
             if fault:
