@@ -181,14 +181,14 @@ def test_an_auditor_that_was_down_slashes_no_silence(listen, stage):
 def test_no_bundle_is_released_while_the_server_is_behind_with_evidence(stage, monkeypatch):
     server, work = stage.start("server"), Bundled(stage.files).work
     source = server._handover.source
-    hashes_of, is_sending, may_send = source.hashes_of, threading.Event(), threading.Event()
+    listing_of, is_sending, may_send = source.listing_of, threading.Event(), threading.Event()
 
     def held_hashes(task):
         is_sending.set()
         may_send.wait()
-        return hashes_of(task)
+        return listing_of(task)
 
-    monkeypatch.setattr(source, "hashes_of", held_hashes)
+    monkeypatch.setattr(source, "listing_of", held_hashes)
     # After a very slow turn, it would begin to send before it knows the audit's deadline.
     monkeypatch.setattr(server._handover, "is_blind", lambda: False)
     (audited,) = stage.send(work)
@@ -299,7 +299,9 @@ def test_a_bundle_that_could_get_the_server_slashed_is_never_released(stage):
     assert "not those that the bundle names" in stage.state_at("server", sent).reason
     (sent,) = stage.send(large_outputs)
     assert stage.outcome(sent) == "refunded"
-    assert "mostly for carrying its data" in stage.state_at("server", sent).reason
+    # Once items have run, a figure would tell of outputs that nobody has paid for.
+    reason = stage.state_at("server", sent).reason
+    assert "longer audit window" in reason and not any(map(str.isdigit, reason))
 
 
 @pytest.mark.slow

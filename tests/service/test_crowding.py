@@ -28,6 +28,7 @@ from bondwork._server import handover
 from bondwork._server.backlog import AuditorRooms
 from bondwork._server.uplink import LAST, Uplink
 from bondwork._work.blobs import BlobFolder
+from bondwork._work.chunks import Request
 from bondwork._work.spec import MIB, Limits, Work
 from tests.service.test_storage import MODULE
 from tests.support.processes import until
@@ -38,6 +39,7 @@ def entry_of(task, client="client", **more):
     parties = structs.Parties(client, "server", "auditor")
     batch = SimpleNamespace(terms=SimpleNamespace(audit_window=3600))
     usual = {"id": task, "parties": parties, "batch": batch, "claim": None, "audit": None}
+    usual["is_metered"] = False
     return SimpleNamespace(**usual | more)
 
 
@@ -64,7 +66,7 @@ def test_runs_that_never_end_in_time_teach_which_not_to_start(advance):
             .describe(primes(1))
             .computation("share", 0, deadline, [range(1)])
         )
-        one.load = lambda _: ("primes-v1", Limits(), [b"0 1"])
+        one.load = lambda _: ("primes-v1", Request(Limits(), [b"0 1"]))
         with lock:
             computing.add(one)
 
@@ -176,7 +178,7 @@ def test_an_upload_stalls_unless_it_keeps_its_pace(advance):
 
 def test_outputs_that_may_be_fetched_are_not_evicted():
     database = sqlite3.connect(":memory:")
-    database.executescript(schema.VERSION_1 + schema.VERSION_2)
+    database.executescript(schema.VERSION_1 + schema.VERSION_2 + schema.VERSION_3)
     for task in (b"kept", b"other"):
         row = "INSERT INTO tasks (id, client, work, outcome, ended_at) VALUES (?, '', '', ?, ?)"
         database.execute(row, (task, "matched", time.time() - 1000))
@@ -225,7 +227,7 @@ def test_the_routes_notice_when_no_thread_is_free(monkeypatch):
 
 def test_one_client_cannot_fill_the_store_with_kept_outputs():
     database = sqlite3.connect(":memory:")
-    database.executescript(schema.VERSION_1 + schema.VERSION_2)
+    database.executescript(schema.VERSION_1 + schema.VERSION_2 + schema.VERSION_3)
     stored = StoredTasks(database)
     for task, client in ((b"first", "big"), (b"second", "big"), (b"third", "other")):
         row = "INSERT INTO tasks (id, client, work, outcome, ended_at) VALUES (?, ?, '', ?, ?)"
@@ -254,7 +256,7 @@ def test_a_long_run_makes_way_for_an_urgent_task_of_the_same_client():
             .describe(primes(1))
             .computation("share", 0, deadline, [range(1)])
         )
-        one.load = lambda _: ("primes-v1", Limits(), [b"0 1"])
+        one.load = lambda _: ("primes-v1", Request(Limits(), [b"0 1"]))
         with lock:
             computing.add(one)
         until(lambda: computing.has_begun(b"long"))

@@ -213,6 +213,18 @@ def test_damage_after_the_bill_leaves_the_bill_as_it_was(stage, table):
     assert [(paid_for(stage, sent, bundle).encode(),)] == saved
 
 
+@slow
+def test_a_server_that_lost_the_program_still_answers_for_its_bill(stage):
+    bundle = Bundled(stage.files, program=modules.ECHO, limits=modules.SMALL)
+    stage.start("server")._handover.source.listing_of = lambda task: None
+    sent = send(stage, metered(bundle, most_size=most_output_bytes(modules.SMALL) + 99))
+    until(lambda: audit_of(stage, sent))
+    stage.stop("server")
+    stage.query("server", "UPDATE blobs SET data = x'00' WHERE hash IN (SELECT module FROM works)")
+    stage.start("server")
+    assert 1 < len(paid_for(stage, sent, bundle).lines) < 40
+
+
 def test_an_unmetered_bundle_cannot_be_cancelled_once_it_has_begun(stage):
     stage.start("server", watched := holding(30))
     (sent,) = stage.send(Bundled(stage.files).work)

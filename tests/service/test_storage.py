@@ -1,16 +1,21 @@
 """Files come once and in pieces, and a stranger makes a party store only so much."""
 
 import os
+from contextlib import closing
 from dataclasses import replace
+from hashlib import sha256
 
 import pytest
 
 from bondwork._base.errors import BondworkError
+from bondwork._daemon.storage.chunks import Chunks
+from bondwork._daemon.storage.schema import SCHEMA
 from bondwork._party.connection import Connection
-from bondwork._protocol import messages
+from bondwork._protocol import bundles, messages
 from bondwork._protocol.encoding import decode, encode
 from bondwork._protocol.messages import BlobName, Piece, Staged, Tasks
 from bondwork._sandbox.execute import execute
+from bondwork._store.database import Schema, open_database
 from bondwork._work.blobs import Blob
 from bondwork._work.spec import MIB, Limits, Setup, Work
 from tests.support.processes import until
@@ -137,3 +142,14 @@ def test_a_task_that_is_cancelled_during_its_upload_keeps_no_list_of_files(stage
     assert post(stage, messages.CANCEL, messages.Tasks([sent.id]))
     with server.party.lock:
         assert task.refusal and not task.program.files
+
+
+def test_outputs_that_were_stored_before_metering_are_still_sound(tmp_path):
+    outputs, path = [b"first", b"second"], tmp_path / "state.sqlite"
+    hashes = bundles.output_hashes(outputs)
+    row = (b"task", 3, 2, 0.5, sha256(b"task3 " + hashes).digest(), hashes, bundles.pack(outputs))
+    with closing(open_database(path, Schema(SCHEMA.steps[:2]))) as database:
+        database.execute("INSERT INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?)", row)
+    with closing(open_database(path, SCHEMA)) as database:
+        assert [chunk.items for chunk in Chunks(database).of(b"task")] == [range(3, 5)]
+        assert bundles.unpack(Chunks(database).page(b"task", 3)) == outputs

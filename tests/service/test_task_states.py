@@ -13,7 +13,7 @@ from bondwork._daemon.task_states import TRANSITIONS, TaskStates
 from bondwork._protocol.messages import Refusal
 from tests.support.daemon_invariants import faults
 
-ENTRY = SimpleNamespace(id=b"task", claim=None)
+ENTRY = SimpleNamespace(is_metered=False, id=b"task", claim=None)
 ON_CHAIN = {ENTRY.id: ENTRY}
 
 
