@@ -71,7 +71,7 @@ def test_a_task_that_is_refused_or_dropped_gives_up_its_workers_and_its_room():
         (lambda task, *_: setattr(task, "stage", Stage.LOST), "its time of loss"),
         (lambda task, *_: setattr(task, "stage", Stage.CONTRADICTED), "its release"),
         (lambda task, *_: setattr(task, "stage", Stage.HELD), "its index"),
-        (lambda task, *_: setattr(task, "entry", SimpleNamespace(claim=None)), "its entry"),
+        (lambda task, *_: setattr(task, "entry", SimpleNamespace(**vars(ENTRY))), "its entry"),
     ],
 )
 def test_each_broken_invariant_is_named(damage, fault):
