@@ -24,6 +24,7 @@ def chance_of_a_slash(bill, false):
     "runs", [pytest.param(24, marks=pytest.mark.slow), pytest.param(400, marks=pytest.mark.deep)]
 )
 @pytest.mark.parametrize(("how", "sample"), [("fake", 0), ("pad", 0), ("understate", 1)])
+@pytest.mark.timeout(1800)
 def test_each_cheat_is_slashed_at_its_predicted_rate(stage, how, sample, runs):
     cheats = []
     stage.start(

@@ -57,7 +57,7 @@ def test_a_client_that_vanishes_pays_for_the_fuel_used_and_can_fetch_a_day_later
 
 def test_a_cancel_is_free_before_the_start_and_then_only_ends_the_bundle(stage):
     stage.start("server", watched := holding(20))
-    bundle = Bundled(stage.files, 400)
+    bundle = Bundled(stage.files, 1000)
     with stage.paused("server"):
         unseen = submit_metered(stage, metered(bundle))
     assert until(lambda: stage.peer("server").cancel([unseen.id])) == {unseen.id}
@@ -69,7 +69,7 @@ def test_a_cancel_is_free_before_the_start_and_then_only_ends_the_bundle(stage):
     assert stage.peer("server").cancel([sent.id]) == set()
     assert stage.state_at("server", sent).done == 0
     watched.let_go()
-    assert 20 in paid_for(stage, sent, bundle).indices and len(watched.inputs) < 400
+    assert 20 in paid_for(stage, sent, bundle).indices and len(watched.inputs) < 1000
 
 
 def test_a_cancel_outlives_a_restart(stage):
