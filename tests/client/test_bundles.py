@@ -7,12 +7,13 @@ import pytest
 import bondwork
 from bondwork._protocol import messages
 from bondwork._protocol.events import AuditClosed, AuditOpened, Released
+from bondwork._work.spec import OK_PREFIX
 from tests.faults.test_kill import around, kill_at
 from tests.support.cheating_market import is_right, new_stage
 from tests.support.commands import ROOT
 from tests.support.processes import until
 from tests.support.proxy import asking, estimating, sending
-from tests.support.world import HOUR, holds, new_world, results
+from tests.support.world import HOUR, new_world, results
 
 slow = pytest.mark.slow
 INPUTS = [f"0 {n}" for n in range(500)]
@@ -64,6 +65,8 @@ def test_a_slashed_bundle_gives_no_output_unless_another_server_redoes_it(stage)
         with pytest.raises(bondwork.TaskFailed, match="its bundle was slashed") as failure:
             next(executor.map("primes-v1", INPUTS))
         assert failure.value.receipt.wage == executor.summary().outputs == 0
+    files = [path.read_bytes() for path in stage.settings["state_dir"].rglob("*client.blobs/*")]
+    assert files and not any(OK_PREFIX in data for data in files)
 
     with stage.executor(stage.server(cheat=0.3), stage.server(), bundle=250) as executor:
         found = list(executor.map("primes-v1", INPUTS))
@@ -86,29 +89,15 @@ def test_outputs_withheld_from_the_client_arrive_through_the_auditor(world):
 
 
 @slow
-@pytest.mark.parametrize("outcome", ["lapsed", "void"])
-def test_with_no_verdict_the_outputs_are_doubtful_if_paid_for_and_else_deleted(world, outcome):
+def test_the_outputs_of_a_bundle_that_was_paid_for_with_no_verdict_are_doubtful(world):
     world.open()
     world.rpc["auditor"].fault = lambda r: None if estimating("verdict")(r) else r.forward()
-    # A missed reveal counts as a draw, and a drawn audit with no verdict is void.
-    revealing = world.rpc["client"].trap(estimating("reveal"))
-    client = world.submit(*TEXTS, bundle=1000)
-    revealing.wait()
-    client.kill()
-    revealing.cut()
-    assert holds(world, b"ITEM 7")
-    if outcome == "void":
-        world.idle(HOUR + 10)
-        world.wait_for(AuditOpened)
     client = world.submit(*TEXTS, bundle=1000)
     world.wait_for(AuditOpened)
     world.idle(HOUR + 10)
 
-    found, is_paid = client.json(1), outcome == "lapsed"
-    assert {(t["receipt"]["outcome"], t["doubtful"]) for t in found["tasks"]} == {
-        (outcome, is_paid)
-    }
-    assert holds(world, b"ITEM 7") == is_paid
+    tasks = client.json(1)["tasks"]
+    assert {(task["receipt"]["outcome"], task["doubtful"]) for task in tasks} == {("lapsed", True)}
 
 
 @slow

@@ -108,7 +108,7 @@ def over_the_price(stage, server, count, is_dear, **settings):
     """Give what Python items cost, over the server's price for one bundle with their fuel."""
 
     def item(number):
-        return sum(range(1_500_000 if is_dear(number) else 10_000))
+        return sum(range(580_000 if is_dear(number) else 500))
 
     with stage.executor(server, bundle=10_000, **settings) as executor:
         found = list(executor.map(item, range(count)))
@@ -117,22 +117,31 @@ def over_the_price(stage, server, count, is_dear, **settings):
     prices = SERVER_TARIFF.prices._replace(item=SERVER_TARIFF.fuel_price)
     ratio = summary.spent / prices.total(count, sum(fuels), 0)
     print(f"{count} items, {settings}: {ratio:.3f}; fuel {min(fuels):,} to {max(fuels):,}")
-    assert max(fuels) > 80 * min(fuels) and summary.bound < 0.06
+    assert max(fuels) > 100 * min(fuels) and summary.bound < 0.06
     return ratio
 
 
+def one_in_thirteen(number):
+    return number % 13 == 7
+
+
 @slow
-@pytest.mark.parametrize(
-    ("count", "is_dear", "most"),
-    [(4000, lambda n: n % 13 == 7, 1.2), (40, lambda n: n in (5, 17, 29), 4.2)],
-    ids=["4000", "40"],
-)
-def test_unseen_dear_items_cost_little_more_than_their_fuel(stage, count, is_dear, most):
-    server = stage.server()
-    auto, low, high = (
-        over_the_price(stage, server, count, is_dear, fuel=fuel) for fuel in ("auto", 10**9, 10**11)
-    )
-    assert max(auto, low) <= most and high == pytest.approx(low, rel=0.02)
+def test_unseen_dear_items_cost_little_more_than_their_fuel(stage):
+    assert over_the_price(stage, stage.server(), 4000, one_in_thirteen) <= 1.2
+
+
+@pytest.mark.deep
+def test_a_limit_a_hundred_times_larger_costs_a_large_job_no_more(stage):
+    job = stage, stage.server(), 4000, one_in_thirteen
+    low, high = (over_the_price(*job, fuel=fuel) for fuel in (10**9, 10**11))
+    assert low <= 1.2 and high == pytest.approx(low, rel=0.02)
+
+
+@slow
+def test_a_small_job_pays_mostly_for_its_sample_whatever_its_limit(stage):
+    job = stage, stage.server(), 40, lambda number: number in (5, 17, 29)
+    auto, low, high = (over_the_price(*job, fuel=fuel) for fuel in ("auto", 10**9, 10**11))
+    assert max(auto, low) <= 4.2 and high == pytest.approx(low, rel=0.02)
 
 
 @pytest.mark.deep
