@@ -198,6 +198,13 @@ def test_a_native_run_changes_nothing_outside_its_folder(tmp_path):
             lambda n: kept.unlink(),
             lambda n: kept.rename("moved"),
             lambda n: Path("link").symlink_to(kept) or Path("link").write_text("lost"),
+            lambda n: os.unlink("kept", dir_fd=os.open(tmp_path, os.O_RDONLY)),
+            lambda n: os.open("new", os.O_CREAT, dir_fd=os.open(tmp_path, os.O_RDONLY)),
+            lambda n: os.fchmod(os.open(kept, os.O_RDONLY), 0o400),
+            lambda n: os.truncate(kept, 0),
+            lambda n: np.memmap(kept, mode="r+").fill(0),
+            lambda n: np.zeros(1).tofile(kept),
+            lambda n: __import__("shelve").open(str(tmp_path / "shelf")),
             lambda n: os.mkfifo(tmp_path / "pipe"),
             lambda n: __import__("sqlite3").connect(tmp_path / "base").execute("CREATE TABLE t(a)"),
             lambda n: file.write(b"lost"),
@@ -213,6 +220,17 @@ def test_a_native_run_changes_nothing_outside_its_folder(tmp_path):
     assert [use.thing for use in connecting.uses] == ["the network"]
     assert (list(tmp_path.iterdir()), kept.read_text()) == ([kept], "kept")
     assert (SEEN, random.getstate()) == ([], state)
+    assert kept.stat().st_mode & 0o200
+
+
+def test_a_value_is_not_compared_if_the_function_caught_a_refusal_to_write(tmp_path):
+    def save(n):
+        try:
+            return (tmp_path / "saved").write_text("saved")
+        except OSError:
+            return None
+
+    assert not natively(save).has_ended
 
 
 def test_a_native_run_is_bounded_in_time_and_in_memory():

@@ -12,7 +12,7 @@ from typing import IO, Any, NamedTuple
 
 from bondwork._base import clock, forks
 from bondwork._python.guest import chance, codec
-from bondwork._python.native.confinement import confine
+from bondwork._python.native.confinement import FILE_EVENTS, confine
 from bondwork._python.native.watching import Use, Watcher
 from bondwork._work.blobs import Blob, BlobFolder
 from bondwork._work.spec import MAX_OUTPUT, MIB
@@ -114,11 +114,11 @@ def _report(found: NativeRun, report: IO[bytes]) -> None:
 def _in_child(
     call: Call, data: bytes, scratch: Path, kept: int, seconds: float, shift: bool
 ) -> NativeRun:
-    refusals: list[None] = []
+    refusals: set[str] = set()
     watcher, memory = Watcher(scratch, call.env, call.data), _MEMORY_FACTOR * call.memory
     os.environ.update(call.env)
     watcher.start()
-    confine(scratch, kept, memory + _SPARE_MEMORY, seconds, lambda: refusals.append(None))
+    confine(scratch, kept, memory + _SPARE_MEMORY, seconds, refusals.add)
     argument = codec.loads(data, call.named.get, trusted=True)
     chance.reseed()
     for generator in call.generators if shift else ():
@@ -126,11 +126,11 @@ def _in_child(
             generator.random()
     of_modules, of_sent = chance.states(), pickle.dumps(call.generators)
     found = _ending(lambda: watcher.call(call.function, argument), call.named, seconds)
-    if found.error and (refusals or watcher.has_sandbox_path):
-        found = NativeRun()
+    # Libraries do without a process or a connection, but a file's error may show in the value.
+    if (found.error and refusals) or refusals & FILE_EVENTS or watcher.has_sandbox_path:
+        found = NativeRun(is_late=found.is_late)
     from_module = chance.states() != of_modules
     return found._replace(
-        value=None if watcher.has_sandbox_path else found.value,
         uses=watcher.all_uses(),
         may_draw=from_module or watcher.has_seeded(),
         has_drawn_from_module=from_module,

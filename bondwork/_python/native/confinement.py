@@ -35,9 +35,13 @@ _REFUSED = {
     *PROCESS_EVENTS,
     *NETWORK_EVENTS,
     *("socket.bind", "os.kill", "os.killpg", "os.mkfifo", "os.mknod", "syslog.syslog"),
+    *("dbm.gnu.open", "dbm.ndbm.open"),
 }
 # Python reports none of these to an audit hook by itself.
-_UNAUDITED = ("_posixsubprocess.fork_exec", "_posixshmem.shm_open", "os.mkfifo", "os.mknod")
+_UNAUDITED = (
+    *("_posixsubprocess.fork_exec", "_posixshmem.shm_open", "os.mkfifo", "os.mknod"),
+    *("dbm.gnu.open", "dbm.ndbm.open"),
+)
 # Each event changes the paths at these places among its arguments.
 _CHANGES = {
     **dict.fromkeys(("os.remove", "os.rmdir", "os.mkdir", "os.truncate", "os.utime"), (0,)),
@@ -46,14 +50,15 @@ _CHANGES = {
     **dict.fromkeys(("os.rename", "os.link"), (0, 1)),
     "os.symlink": (1,),
 }
+FILE_EVENTS = {"open", *_CHANGES}
 _WRITING = os.O_WRONLY | os.O_RDWR | os.O_CREAT | os.O_TRUNC | os.O_APPEND
 _LARGEST_FILE = 1024 * MIB
 
 
 def confine(
-    scratch: Path, kept: int, memory: int, seconds: float, note: Callable[[], None]
+    scratch: Path, kept: int, memory: int, seconds: float, note: Callable[[str], None]
 ) -> None:
-    """`kept` is the one descriptor that stays open, and `note` is called for each refusal."""
+    """`kept` is the one descriptor that stays open, and `note` gets each event that is refused."""
     gc.freeze()  # The parent's garbage is for the parent to finalize.
     _leave_streams(kept)
     _protect_shared_memory()
@@ -68,13 +73,13 @@ def confine(
     tempfile.tempdir = str(scratch / "tmp")
     os.chdir(scratch)
     for event in _UNAUDITED:
-        module, _, name = event.partition(".")
+        module, _, name = event.rpartition(".")
         with suppress(ImportError):
             setattr(import_module(module), name, partial(_audit, event))
 
     def refuse(event: str, args: tuple[Any, ...]) -> None:
         if event in _REFUSED or any(map(partial(_is_outside, scratch), _changed(event, args))):
-            note()
+            note(event)
             raise PermissionError(errno.EPERM, "a native trial may not do this")
 
     sys.addaudithook(refuse)
@@ -85,14 +90,17 @@ def _audit(event: str, *args: object, **named: object) -> None:
 
 
 def _changed(event: str, args: tuple[Any, ...]) -> list[Any]:
-    if event == "open":
-        return [args[0]] if args[2] & _WRITING else []
-    return [args[place] for place in _CHANGES.get(event, ())]
+    if event != "open":
+        paths = [args[place] for place in _CHANGES.get(event, ())]
+        return [f"/dev/fd/{path}" if isinstance(path, int) else path for path in paths]
+    path, mode, flags = args
+    if isinstance(path, int):  # It was checked when it was opened.
+        return []
+    # With a folder's descriptor as `dir_fd`, any name could lead into that folder.
+    return [path] if flags & _WRITING or (mode is None and os.path.isdir(path)) else []  # noqa: PTH112
 
 
 def _is_outside(scratch: Path, path: Any) -> bool:
-    if isinstance(path, int):  # It was checked when it was opened.
-        return False
     name = os.fsdecode(path)
     real = Path(os.path.realpath(name.removeprefix("file:")))  # SQLite takes a URL too.
     return name != os.devnull and not real.is_relative_to(scratch)
