@@ -6,6 +6,7 @@ import logging
 import mmap
 import os
 import random
+import signal
 import socket
 import subprocess
 import sys
@@ -13,6 +14,8 @@ import tempfile
 import threading
 import time
 import uuid
+from collections import Counter, OrderedDict
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter
@@ -239,6 +242,19 @@ def test_a_native_run_is_bounded_in_time_and_in_memory():
     assert natively(lambda n: sum(range(10**15)), seconds=0.1).is_late
     if sys.platform == "linux":
         assert not natively(lambda n: len(bytes(4 << 30))).has_ended
+
+
+def test_a_native_run_that_catches_everything_ends_though_nobody_stops_it(monkeypatch):
+    def retry(n):
+        for _ in range(20):
+            with suppress(BaseException):
+                time.sleep(1)
+
+    endings = []
+    monkeypatch.setattr(child, "_GRACE_SECONDS", 0.1)
+    monkeypatch.setattr(child, "_wait", lambda pid, _: endings.append(os.waitpid(pid, 0)[1]))
+    natively(retry, seconds=0.2)
+    assert [*map(os.waitstatus_to_exitcode, endings)] == [-signal.SIGALRM]
 
 
 def test_after_one_input_is_late_no_other_is_run(monkeypatch):

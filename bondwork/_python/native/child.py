@@ -69,6 +69,7 @@ def run(call: Call, data: bytes, blobs: BlobFolder, seconds: float, shift: bool)
             child = os.fork()  # A lock that another thread holds can only make the child late.
         if not child:
             try:
+                _end_after(seconds)
                 _report(_in_child(call, data, scratch, report.fileno(), seconds, shift), report)
             finally:
                 os._exit(0)
@@ -104,6 +105,12 @@ def _wait(child: int, seconds: float) -> bool:
                 os.kill(child, signal.SIGKILL)
                 os.waitpid(child, 0)
     return has_ended
+
+
+def _end_after(seconds: float) -> None:
+    """End this child a little after its parent would, since the parent may have been killed."""
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    signal.setitimer(signal.ITIMER_REAL, seconds + 2 * _GRACE_SECONDS)
 
 
 def _report(found: NativeRun, report: IO[bytes]) -> None:
@@ -142,6 +149,7 @@ def _ending(call: Callable[[], object], named: Mapping[str, object], seconds: fl
     """An alarm stops the function, so that what it has used so far can still be reported."""
 
     def stop(*_: object) -> None:
+        _end_after(0)  # The function may catch the exception and go on.
         raise _Late
 
     signal.signal(signal.SIGALRM, stop)
@@ -155,7 +163,7 @@ def _ending(call: Callable[[], object], named: Mapping[str, object], seconds: fl
     except BaseException as error:
         return NativeRun(error=(type(error).__name__, f"{error!s:.200}"))
     finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
+        _end_after(seconds)
     with suppress(codec.Unfit):
         if len(encoded := codec.dumps(value, codec.Names(named))) <= 2 * MAX_OUTPUT:
             return NativeRun(encoded)
