@@ -7,6 +7,7 @@ import csv
 import decimal
 import importlib
 import json
+import logging
 import math
 import subprocess
 import sys
@@ -19,10 +20,11 @@ import numpy as np
 import pytest
 
 from bondwork import BondworkError
+from bondwork._programs.outputs import log_of
 from bondwork._python.guest.codec import Names
 from bondwork._python.shipping import user_code
 from tests.python.loaded_cases import CASES, FILES
-from tests.python.running import call, prepared, refusal, sent
+from tests.python.running import call, output, prepared, refusal, sent
 
 RULES = """
 class Rule:
@@ -331,6 +333,19 @@ def test_what_calls_have_set_in_the_standard_library_goes_along(monkeypatch, req
     monkeypatch.setitem(copyreg.dispatch_table, Handle, lambda _: (str, ("copied",)))
     with warnings.catch_warnings(action="error"):
         assert call(function, "a|b") == function("a|b") == ([["a", "b"]], [*range(1, 8)], "copied")
+
+
+def test_the_levels_of_loggers_decide_what_the_log_has(caplog):
+    chatty, quiet = logging.getLogger("chatty"), logging.getLogger("quiet")
+
+    def function(n):
+        chatty.debug("left out")
+        chatty.info("kept")
+        quiet.warning("left out")
+
+    caplog.set_level(logging.INFO)
+    caplog.set_level(logging.ERROR, "quiet")
+    assert log_of(output(function, 1).data) == "kept\n"
 
 
 def test_telling_numpy_to_raise_gets_a_warning():

@@ -65,6 +65,13 @@ def set_decimals(fields: dict[str, object], traps: Sequence[str]) -> None:
         context.traps[signal] = signal.__name__ in traps
 
 
+def set_log_levels(levels: dict[str, int]) -> None:
+    logging = import_module("logging")
+    logging.lastResort.setLevel(0)  # It stands in for the handlers at home.
+    for name, level in levels.items():
+        logging.getLogger(name).setLevel(level)
+
+
 def configure(module: str, name: str, arguments: Sequence[object], keywords: Any) -> None:
     with suppress(KeyError):  # The runtime's version of pandas lacks that option.
         library_value(module, name)(*arguments, **keywords)

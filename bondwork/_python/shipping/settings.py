@@ -11,7 +11,7 @@ from typing import Any
 
 from bondwork._python.guest import rebuild
 from bondwork._python.shipping.classes import Call
-from bondwork._python.shipping.own_files import is_users
+from bondwork._python.shipping.own_files import are_own, is_users
 
 _USUAL_RECURSION, _USUAL_DIGITS, _USUAL_FIELD = 1000, 4300, 128 * 1024
 _OF_DECIMALS = ("prec", "rounding", "Emin", "Emax", "capitals", "clamp")
@@ -82,6 +82,21 @@ def _copyreg(_: object, used: Collection[str]) -> Iterator[Call]:
                 yield _call("copyreg", "pickle", kind, reducer)
 
 
+def _logging(logging: Any, used: Collection[str]) -> Iterator[Call]:
+    """Handlers stay here, since all that a task logs goes to its own log."""
+    if "logging" not in used:
+        return
+    levels = {"": logging.root.level} if logging.root.level != logging.WARNING else {}
+    for name, logger in sorted(logging.root.manager.loggerDict.copy().items()):
+        home = sys.modules.get(top := name.partition(".")[0])
+        if getattr(logger, "level", 0) and (top in used or not home or are_own(vars(home))):
+            levels[name] = logger.level
+    if levels:
+        yield rebuild.set_log_levels, levels
+    if logging.root.manager.disable:
+        yield _call("logging", "disable", logging.root.manager.disable)
+
+
 def _warnings(warnings: Any, used: Collection[str]) -> Iterator[Call]:
     """Filters change a result only if one of them raises."""
     known = {"builtins", *used}
@@ -131,6 +146,7 @@ _READERS: dict[str, Callable[[Any, Collection[str]], Iterator[Call]]] = {
     "csv": _csv,
     "calendar": _calendar,
     "copyreg": _copyreg,
+    "logging": _logging,
     "numpy": _numpy,
     "pandas": _pandas,
     "sklearn": _sklearn,
