@@ -42,7 +42,7 @@ class Findings:
     differences: Sequence[str] = ()
     """Each trial that ended otherwise than it does natively has its message here."""
     cautions: Sequence[str] = ()
-    """These are the other messages: on what the function reads, and on its random numbers."""
+    """These are the other messages: on what it reads, its random numbers and any doubt."""
     has_differed_before: bool = False
     """An earlier task of the same loop has differed, which was said then."""
 
@@ -112,11 +112,14 @@ def likely_cause(
     if use := next(iter(sure or uses), None):
         return f"that it uses {_named(use.thing, [use.name])}"
     if varies:
-        return "randomness or the clock, since it also differs between two runs here"
+        return "randomness or the clock, so that it would also differ between two runs here"
+    if found and found.is_slight:
+        return "rounding that has built up, or another version of a library"
     own = "{}.{}".format(*sys.version_info)
     return (
         f"another version of Python ({own} here, {'3.12' if runtime is PYTHON_312 else '3.15'}"
-        " there) or of a library, the order of a set, or the sandbox's 32-bit integers"
+        " there) or of a library, a library's setting that was made outside the function, the order"
+        " of a set, or the sandbox's 32-bit integers"
     )
 
 

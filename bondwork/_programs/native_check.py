@@ -2,6 +2,9 @@
 
 A function that draws unseeded random numbers has no one answer to compare. It is told from others
 by running it again: it is random if it may have drawn, and then ends in another way.
+
+A difference that two runs at home could show too, as in a timing or in the order of a set, is only
+a doubt: the user hears of it, but it is no reason to stop a job.
 """
 
 import inspect
@@ -18,7 +21,7 @@ from bondwork._programs.outputs import error_of
 from bondwork._python.guest import codec, ending
 from bondwork._python.native import child
 from bondwork._python.native.child import Call, NativeRun
-from bondwork._python.native.comparing import Mismatch, mismatch
+from bondwork._python.native.comparing import Mismatch, mismatches
 from bondwork._python.native.watching import Thing, Use
 from bondwork._python.returned import Expected
 from bondwork._python.runtimes.catalogue import Runtime
@@ -28,7 +31,7 @@ from bondwork._work.spec import Run
 _LEAST_SECONDS, _MOST_SECONDS, _REPEAT_SECONDS = 5.0, 30.0, 3.0
 _SLOW_FUEL_PER_SECOND = 5 * 10**9
 _MOST_REPEATS = 12
-_MOST_INPUTS = 200_000
+_MOST_INPUTS, _MOST_MISMATCHES = 200_000, 1000
 _SECRET = re.compile("KEY|SECRET|TOKEN|PASS|CREDENTIAL", re.IGNORECASE)
 _SETS_SEED = re.compile(r"^[ \t]*((\w+\.)?random\.)?seed\((?!None|\))", re.MULTILINE)
 
@@ -37,6 +40,7 @@ class Observed(NamedTuple):
     """This is what running one input natively has shown."""
 
     difference: str = ""
+    has_doubt: bool = False
     uses: tuple[Use, ...] = ()
     has_drawn_from_module: bool = False
     has_drawn_from_sent: bool = False
@@ -50,6 +54,7 @@ class NativeCheck:
         self._title, self._expected, self._runtime, self._blobs = title, expected, runtime, blobs
         self._seconds = _LEAST_SECONDS
         self._is_late = self._may_draw = False
+        self._doubt = ""
         self._answers: dict[tuple[int, bool], bool] = {}
         self._arrived: set[int] | None = set()
 
@@ -59,13 +64,15 @@ class NativeCheck:
             return Observed()
         self._seconds = min(_LEAST_SECONDS + trial.fuel / _SLOW_FUEL_PER_SECOND, _MOST_SECONDS)
         native = self._run(data)
-        difference = self._difference(data, native, trial)
+        difference, is_doubt = self._difference(data, native, trial)
+        if is_doubt:  # Only the first is kept, so that a loop of tasks hears of one.
+            self._doubt, difference = self._doubt or difference, ""
         # A library may do without these, so they matter only if the trial has failed.
         lacking = (Thing.PROCESS, Thing.THREAD) if error_of(trial.output) else ()
         uses = [use for use in native.uses if use.is_sure or use.thing in lacking]
         self._may_draw |= native.may_draw
         drawn = native.has_drawn_from_module, native.has_drawn_from_sent
-        return Observed(difference, tuple(uses), *drawn)
+        return Observed(difference, is_doubt, tuple(uses), *drawn)
 
     def cautions(
         self, tried: dict[bytes, Observed], count: int, repeated: Callable[[], bytes | None]
@@ -81,6 +88,8 @@ class NativeCheck:
         from_module = [data for data, it in seen if it.has_drawn_from_module]
         if from_module and _is_seeded_at_home(self.call.function) and self._varies(from_module[0]):
             found.append(findings.of_seed_at_home(title))
+        if any(it.has_doubt for it in tried.values()):
+            found.append(self._doubt)
         return found
 
     def is_first_repeat(self, data: bytes) -> bool:
@@ -121,42 +130,55 @@ class NativeCheck:
     def _agree(self, one: NativeRun, other: NativeRun) -> bool:
         if one.value is None or other.value is None:
             return one.error == other.error and one.value == other.value
-        return self._mismatch(one.value, other.value) is None
+        return not self._mismatches(one.value, other.value)
 
-    def _mismatch(self, here: bytes, there: bytes) -> Mismatch | None:
+    def _mismatches(self, here: bytes, there: bytes) -> list[Mismatch]:
         with suppress(codec.Unfit, RecursionError):
             if here != there:
-                return mismatch(self._expected.value(here), self._expected.value(there))
-        return None
+                found = mismatches(self._expected.value(here), self._expected.value(there))
+                return [*islice(found, _MOST_MISMATCHES)]
+        return []
 
-    def _difference(self, data: bytes, native: NativeRun, trial: Run) -> str:
+    def _gravest(self, data: bytes, value: bytes, found: list[Mismatch]) -> tuple[Mismatch, bool]:
+        """Pick the mismatch to show, and say whether its place varies between runs here."""
+        others = filter(None, (self._run(data).value for _ in range(2) if not self._is_late))
+        places = {it.place for other in others for it in self._mismatches(value, other)}
+        inside = tuple(place + step for place in places for step in ".[")
+        judged = ((it, it.place in places or it.place.startswith(inside)) for it in found)
+        return min(judged, key=lambda pair: _is_doubt(*pair))
+
+    def _difference(self, data: bytes, native: NativeRun, trial: Run) -> tuple[str, bool]:
+        """Return a message if the two runs differ, and whether that is only a doubt."""
         kind, _, content = ending.unpack(trial.output.data)
-        traceback, found = error_of(trial.output) or "", None
+        traceback, found, varies = error_of(trial.output) or "", None, False
         if not native.has_ended or kind is None:
-            return ""
+            return "", False
         if native.error and re.search(rf"\b{re.escape(native.error[0])}\b", traceback):
-            return ""
+            return "", False
         last = traceback.rpartition("\n")[2][:200]
         if native.value is not None and not traceback:
-            if not (found := self._mismatch(native.value, content)):
-                return ""
+            every = self._mismatches(native.value, content)
+            if not every or (native.may_draw and self._varies(data)):
+                return "", False
+            found, varies = self._gravest(data, native.value, every)
+            is_doubt = _is_doubt(found, varies) or native.has_drawn_from_library
             place = f" at {found.place[:100]}" * bool(found.place)
             here = f"gives {findings.shown(found.here)}{place}"
             there = findings.shown(found.there)
+        elif native.error and native.may_draw and self._varies(data):
+            return "", False
         else:
+            is_doubt = bool(native.error and traceback)  # Versions rename their exceptions.
             here = (
                 "raises {}: {}".format(*native.error) if native.error else self._gives(native.value)
             )
             there = f"raises {last}" if traceback else self._gives(content)
-        if (varies := self._varies(data)) and native.may_draw and (found or native.error):
-            return ""
         if any(use.thing is Thing.VARIABLE and _SECRET.search(use.name) for use in native.uses):
             here = "ends in a way that may show a secret"
         argument = codec.loads(data, self._expected.named.get, trusted=True)
-        cause = findings.likely_cause(
-            found, last, native.uses, varies and bool(found), self._runtime
-        )
-        return findings.of_difference(self._title, argument, here, there, cause)
+        is_chance = varies or (bool(found) and native.has_drawn_from_library)
+        cause = findings.likely_cause(found, last, native.uses, is_chance, self._runtime)
+        return findings.of_difference(self._title, argument, here, there, cause), is_doubt
 
     def _gives(self, value: bytes | None) -> str:
         with suppress(codec.Unfit):
@@ -171,6 +193,10 @@ def first_repeated(inputs: Iterable[bytes]) -> bytes | None:
             return data
         seen.add(hash(data))
     return None
+
+
+def _is_doubt(found: Mismatch, varies: bool) -> bool:
+    return varies or found.is_slight or found.is_left_to_hashes
 
 
 def _is_seeded_at_home(function: Callable[..., object]) -> bool:

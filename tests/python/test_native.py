@@ -3,9 +3,11 @@
 import argparse
 import datetime
 import logging
+import mimetypes
 import mmap
 import os
 import random
+import re
 import signal
 import socket
 import subprocess
@@ -13,6 +15,7 @@ import sys
 import tempfile
 import threading
 import time
+import timeit
 import uuid
 from collections import Counter, OrderedDict
 from contextlib import suppress
@@ -27,7 +30,7 @@ import pytest
 from bondwork import BondworkError, Program
 from bondwork._programs import native_check
 from bondwork._python.native import child
-from bondwork._python.native.comparing import mismatch
+from bondwork._python.native.comparing import mismatches
 from tests.python.running import blobs, prepared
 
 DICE = random.Random()
@@ -46,6 +49,10 @@ def findings(program, inputs=(1,), **settings):
 def natively(function, seconds=10, memory=1 << 20):
     call = child.Call(function, {}, [], {}, {}, [], memory)
     return child.run(call, b"1\n", blobs(), seconds, shift=False)
+
+
+def mismatch(here, there):
+    return next(mismatches(here, there), None)
 
 
 @dataclass
@@ -79,9 +86,46 @@ def test_a_difference_shows_both_values_and_the_cause(fuel):
     assert "32-bit integers: keep" in warning
 
 
-def test_the_order_of_a_set_is_named_as_the_cause():
-    (warning,) = findings(lambda n: list({f"word {i}" for i in range(50)})).warnings
-    assert "cause is the order of a set" in warning
+def timed(n):
+    return {"took": timeit.timeit(int, number=1000), "n": n}
+
+
+@pytest.mark.parametrize(
+    ("function", "cause"),
+    [
+        (lambda n: list({f"word {i}" for i in range(50)}), "the order of a set"),
+        (timed, "that it uses the clock"),
+        (lambda n: 1 + 1e-6 * (sys.maxsize > 2**32), "rounding that has built up"),
+        (lambda n: re.compile("(") if sys.maxsize > 2**32 else {}[n], "another version"),
+    ],
+)
+def test_what_could_differ_at_home_too_is_one_caution_and_no_difference(function, cause):
+    found = findings(function, [1, 2])
+    (caution,) = (each for each in found.cautions if "likely cause" in each)
+    assert f"cause is {cause}" in caution and not found.differences
+
+
+def test_a_timing_does_not_hide_a_difference_beside_it():
+    (difference,) = findings(lambda n: timed(sys.maxsize)).differences
+    assert "at ['n']" in difference
+
+
+def test_a_generator_that_was_not_sent_is_taken_for_a_librarys():
+    assert natively(lambda n: DICE.random()).has_drawn_from_library
+    assert not natively(lambda n: random.Random(n).random()).has_drawn_from_library
+
+
+def test_a_setting_of_a_library_that_is_not_sent_shows_as_a_difference(monkeypatch, request):
+    import yaml
+
+    mimetypes.init()
+    monkeypatch.setitem(mimetypes.types_map, ".bond", "text/bond")
+    assert "text/bond" in findings(lambda n: mimetypes.guess_type("a.bond")).differences[0]
+    usual = yaml.Dumper.yaml_representers[tuple]
+    request.addfinalizer(lambda: yaml.add_representer(tuple, usual))
+    yaml.add_representer(tuple, yaml.representer.SafeRepresenter.represent_list)
+    (difference,) = findings(lambda n: yaml.dump((n,))).differences
+    assert "python/tuple" in difference and "library's setting" in difference
 
 
 def test_it_is_a_difference_if_only_one_side_raises():
@@ -270,6 +314,9 @@ def test_values_are_compared_as_numbers_and_allow_for_rounding():
         (counts, counts.astype("int32")),
         (np.float32(1 / 3), np.float32(0.333334)),
         (Point(1.0), Point(1 + 1e-12)),
+        (Counter(counts.flat), Counter(counts.astype("int32").flat)),
+        ({0.1 + 0.2: {0.1 + 0.2}}, {0.3: {0.3}}),
+        ({frozenset([0, 8]): 1, "b": 2}, {"b": 2, frozenset([8, 0]): 1}),
     ):
         assert mismatch(here, there) is None
     for here, there, place in (
@@ -277,6 +324,9 @@ def test_values_are_compared_as_numbers_and_allow_for_rounding():
         ({"a": [Point(1.0)]}, {"a": [Point(1.001)]}, "['a'][0].x"),
         (counts, counts % 5, "[1][2]"),
         ([1], [1, 2], ""),
+        ({"a": 1}, {"b": 1}, ""),
+        ({1.0}, {1.5}, ""),
+        (OrderedDict(a=1, b=1), OrderedDict(b=1, a=1), ""),
         (datetime.date(2026, 1, 1), datetime.date(2000, 1, 1), ""),
     ):
         assert mismatch(here, there).place == place
@@ -287,4 +337,6 @@ def test_frames_are_compared_by_their_cells():
 
     frame = pd.DataFrame({"n": [1, 2], "name": ["a", None], "day": pd.to_datetime([0, None])})
     assert mismatch(frame, frame.astype({"n": "int32"})) is None
+    older = frame.assign(name=pd.Series(["a", None], dtype=object), day=frame.day.dt.as_unit("s"))
+    assert mismatch(frame, older) is None
     assert mismatch(frame, frame.assign(n=[1, 3])).place == "['n'][1]"

@@ -48,6 +48,8 @@ class NativeRun(NamedTuple):
     has_drawn_from_module: bool = False
     """It changed the generator of `random`, or that of `numpy.random`."""
     has_drawn_from_sent: bool = False
+    has_drawn_from_library: bool = False
+    """It drew from a generator that a library made earlier, which each child has a copy of."""
     is_late: bool = False
 
     @property
@@ -137,11 +139,14 @@ def _in_child(
     if (found.error and refusals) or refusals & FILE_EVENTS or watcher.has_sandbox_path:
         found = NativeRun(is_late=found.is_late)
     from_module = chance.states() != of_modules
+    from_sent = pickle.dumps(call.generators) != of_sent
+    may_draw = from_module or watcher.has_seeded()
     return found._replace(
         uses=watcher.all_uses(),
-        may_draw=from_module or watcher.has_seeded(),
+        may_draw=may_draw,
         has_drawn_from_module=from_module,
-        has_drawn_from_sent=pickle.dumps(call.generators) != of_sent,
+        has_drawn_from_sent=from_sent,
+        has_drawn_from_library=watcher.has_drawn() and not (may_draw or from_sent),
     )
 
 

@@ -59,6 +59,7 @@ _CALLS = {
     r"method builtins\.(hash|id)>": Use(Thing.ADDRESS, is_sure=False),
 }
 _SEEDING = re.compile(r"posix\.urandom>|/random\.py:seed$")
+_DRAWING = "of '_random.Random' objects"
 _LOOKING_EVENTS = ("open", "os.stat", "os.listdir", "os.scandir", "sqlite3.connect")
 _OF_THE_SYSTEM = (
     "/proc",
@@ -120,6 +121,9 @@ class Watcher:
     def has_seeded(self) -> bool:
         """Say whether a generator was made or seeded, perhaps from the system's entropy."""
         return any(_SEEDING.search(_label(each.code)) for each in self._profile.getstats())
+
+    def has_drawn(self) -> bool:
+        return any(_DRAWING in _label(each.code) for each in self._profile.getstats())
 
     def _is_made(self, name: str) -> bool:
         """A function may look for a folder only to make it if it is missing."""
