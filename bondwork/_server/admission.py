@@ -119,7 +119,9 @@ class ServerAdmission:
 
     def _has_begun(self, task: OpenTask) -> bool:
         computing, id = self._holder.computing, task.entry.id
-        return bool(task.done) or (computing.has_begun(id) and not computing.has_failed(id))
+        # A metered bundle is paid for its other items, even if one fails for ever.
+        may_be_paid = task.entry.is_metered or not computing.has_failed(id)
+        return bool(task.done) or (computing.has_begun(id) and may_be_paid)
 
     def _is_owed(self, task: OpenTask) -> bool:
         """Whether the task can be released with whatever is done, and so is not to be refunded."""
