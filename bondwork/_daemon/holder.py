@@ -50,6 +50,8 @@ class Holder:
         self.tasks = TaskStates(computing, self._quota)
         self.outcomes = Counter[Outcome]()
         """These count the tasks that have ended since the start."""
+        self._to_run_again: set[bytes] = set()
+        """These stay here until the disk lets them be taken up: their damage shows only once."""
 
     # Inputs
 
@@ -157,7 +159,14 @@ class Holder:
         """The task's stored output is damaged."""
         warn(str(error))
         if (task := self.tasks.held.get(id)) and task.output:
-            self.hold_again(task.entry)
+            self._to_run_again.add(id)
+            self._take_up_damaged()
+
+    def _take_up_damaged(self) -> None:
+        for id in list(self._to_run_again):
+            if task := self.tasks.all.get(id):
+                self.hold_again(task.entry)
+            self._to_run_again.remove(id)
 
     def page(self, id: bytes, first: int) -> bytes:
         try:
@@ -198,6 +207,7 @@ class Holder:
         return is_due
 
     def tidy(self) -> None:
+        self._take_up_damaged()
         self.storage.works.sweep(*SWEEP)
         self._drop_parts(_PART_SECONDS)
         self.has_room(0)

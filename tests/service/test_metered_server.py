@@ -1,5 +1,6 @@
 """An honest server is paid for what it began of a metered bundle, and its client gets no more."""
 
+import sqlite3
 import time
 from concurrent.futures import Future
 from dataclasses import replace
@@ -12,7 +13,7 @@ from bondwork._protocol.meter import Prices
 from bondwork._protocol.metering.ceilings import amounts
 from bondwork._protocol.outline import Outline
 from bondwork._server import audit_load
-from bondwork._work.spec import HostFailure, Output, most_output_bytes
+from bondwork._work.spec import HostFailure, MachineFailure, Output, most_output_bytes
 from tests.support import modules
 from tests.support.cluster import dask_cluster  # noqa: F401
 from tests.support.metered_client import audit_of, can_fetch_nothing, fetch, metered, submit_metered
@@ -40,6 +41,18 @@ def paid_for(stage, sent, bundle):
 
 def holding(item):
     return Watched(hold=lambda data: data == b"0 %d" % item)
+
+
+class Failing(Watched):
+    def __init__(self, data, error, **options):
+        super().__init__(**options)
+        self._data, self._error = data, error
+
+    def submit_chunk(self, program, request):
+        if self._data not in request.inputs:
+            return super().submit_chunk(program, request)
+        (future := Future()).set_exception(self._error)
+        return future
 
 
 def test_a_client_that_vanishes_pays_for_the_fuel_used_and_can_fetch_a_day_later(stage):
@@ -70,6 +83,16 @@ def test_a_cancel_is_free_before_the_start_and_then_only_ends_the_bundle(stage):
     assert stage.state_at("server", sent).done == 0
     watched.let_go()
     assert 20 in paid_for(stage, sent, bundle).indices and len(watched.inputs) < 1000
+
+
+def test_an_item_that_fails_does_not_make_a_cancel_free_while_another_runs(stage):
+    watched = Failing(b"0 0", MachineFailure("no memory"), hold=lambda data: data == b"0 1")
+    server = stage.start("server", watched, workers=2)
+    sent = send(stage, metered(bundle := Bundled(stage.files)))
+    until(lambda: watched.is_holding and server.holder.computing.has_failed(sent.id))
+    assert stage.peer("server").cancel([sent.id]) == set()
+    watched.let_go()
+    assert paid_for(stage, sent, bundle).indices == [1]
 
 
 def test_a_cancel_outlives_a_restart(stage):
@@ -142,14 +165,7 @@ def test_what_is_done_is_released_when_an_item_outlasts_the_deadline(stage):
 
 @slow
 def test_an_item_that_the_host_cannot_run_is_left_out(stage):
-    class Failing(Watched):
-        def submit_chunk(self, program, request):
-            if b"0 17" not in request.inputs:
-                return super().submit_chunk(program, request)
-            (future := Future()).set_exception(HostFailure("the worker died"))
-            return future
-
-    stage.start("server", Failing())
+    stage.start("server", Failing(b"0 17", HostFailure("the worker died")))
     bundle = Bundled(stage.files)
     bill = paid_for(stage, send(stage, metered(bundle)), bundle)
     assert bill.indices == [n for n in range(40) if n != 17]
@@ -223,6 +239,28 @@ def test_a_server_that_lost_the_program_still_answers_for_its_bill(stage):
     stage.query("server", "UPDATE blobs SET data = x'00' WHERE hash IN (SELECT module FROM works)")
     stage.start("server")
     assert 1 < len(paid_for(stage, sent, bundle).lines) < 40
+
+
+@pytest.mark.parametrize("failing", ["tasks.reopen", "chunks.of"])
+def test_damaged_outputs_are_run_again_though_the_disk_fails_at_the_first_try(stage, failing):
+    server = stage.start("server")
+    table, method = failing.split(".")
+    table = getattr(server.holder.storage, table)
+
+    def fail_once(*_):
+        delattr(table, method)
+        raise sqlite3.OperationalError("disk I/O error")
+
+    sent = submit_metered(stage, metered(bundle := Bundled(stage.files)))
+    until(lambda: sent.id in stage.parties["auditor"].party.ledger.tasks)
+    # The auditor asks for no output until it has seen the release.
+    with stage.paused("auditor"):
+        assert stage.upload("server", sent) == [None]
+        until(lambda: audit_of(stage, sent))
+        with server.party.lock:
+            server.party.database.execute("UPDATE chunks SET outputs = x'00' WHERE first = 0")
+            setattr(table, method, fail_once)
+    assert len(paid_for(stage, sent, bundle).lines) == 40 and method not in vars(table)
 
 
 def test_an_unmetered_bundle_cannot_be_cancelled_once_it_has_begun(stage):
