@@ -67,7 +67,7 @@ class OpenBundles:
 
     def restore(self) -> None:
         ledger, now = self._party.ledger, clock.monotonic()
-        self._promised_more = set()
+        self._open, self._promised_more = {}, set()
         if self.audits.offered_room() > float(self._storage.space.for_sender):
             self._promised_more = {id for id, entry in ledger.tasks.items() if entry.claim}
         if not self._promised_more:

@@ -310,6 +310,18 @@ def test_a_server_gets_no_second_sample_by_a_reorg(stage):
     assert server.tell(hashes=server.bill.encode()) == Needs() and not stage.events(AuditClosed)
 
 
+def test_no_room_is_kept_for_the_evidence_of_an_audit_that_a_reorg_has_undone(stage):
+    server, node, auditor = Scripted(stage).admit(), stage.market.node, stage.parties["auditor"]
+    before = node.request("evm_snapshot")
+    server.release().tell()
+    assert auditor._bundles.awaits_evidence()
+    node.request("evm_revert", before)
+    for _ in range(2):
+        stage.market.advance(1)
+    until(lambda: not auditor.party.ledger.audits and auditor.party.is_current)
+    assert server.state().stage == "computed" and not auditor._bundles.awaits_evidence()
+
+
 def test_outputs_are_kept_for_the_time_that_was_offered_at_the_admission(stage, monkeypatch):
     stage.start("auditor", keep_outputs=10 * DAY)
     assert stage.peer("auditor").offer().tariff.metering.keeps_outputs == 10 * DAY
