@@ -38,6 +38,8 @@ class Report:
     escrow: Escrow
     policy: str
     tasks: list[TaskRow]
+    audited: int
+    """The receipts do not tell this, since the sample of a slashed metered bundle is private."""
     parties: list[PartyRow]
     left_in_escrow: int
     cheating: Cheating
@@ -51,7 +53,7 @@ class Report:
             "policy": self.policy,
             "tasks": len(receipts),
             "paid": sum(receipt.wage > 0 for receipt in receipts),
-            "audited": sum(receipt.audited for receipt in receipts),
+            "audited": self.audited,
             "slashed": sum(receipt.outcome == "slashed" for receipt in receipts),
             "refunded": sum(receipt.outcome == "refunded" for receipt in receipts),
             "cheated": sum(task.cheated for task in self.tasks),

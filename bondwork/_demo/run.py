@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
-from itertools import chain, compress
+from itertools import chain
 
 from bondwork._base import clock
 from bondwork._base.errors import BondworkError
@@ -15,7 +15,7 @@ from bondwork._client.api import notices
 from bondwork._client.api.session import Session
 from bondwork._client.planning.plan import Wishes, plan_job
 from bondwork._client.results import Receipt, Result
-from bondwork._client.store.attempt import State
+from bondwork._client.store.attempt import Attempt, State
 from bondwork._config.settings import Settings
 from bondwork._demo.cheating import Faked, cheating
 from bondwork._demo.report import PartyRow, Report, TaskRow
@@ -72,11 +72,13 @@ def play(scenario: Scenario, url: str, show: Show) -> Report:
             session.place(_JOB, deal, plan)
         _watch(market, sessions, show)
 
-        faked: dict[bytes, Faked] = {}
         rows = [
-            _rows(session, scenario, client, runner.skipped, faked)
+            _rows(session, scenario, client, runner.skipped)
             for client, session in enumerate(sessions)
         ]
+        tries = [(client, task) for client, own in enumerate(sessions) for task in _tries(own)]
+        faked = {task.id: _faked(task, scenario, client, runner.skipped) for client, task in tries}
+        audited = sum(max(t.audit_size, len(t.audited_items)) for _, t in tries if t.verdict)
         tasks = [next(rows[task.client]) for task in scenario.tasks]
         wallets = {f"client {n}": wallet for n, wallet in enumerate(clients, start=1)}
         wallets |= {"server": server, "auditor": auditor}
@@ -85,7 +87,9 @@ def play(scenario: Scenario, url: str, show: Show) -> Report:
                 wallet.withdraw(escrow, balance)
         parties, left = _parties(escrow, wallets), escrow.wallet(escrow.address)
         found = cheating(escrow, faked)
-        return Report(escrow, options.policy, tasks, parties, left, found, options.cheat_by)
+        return Report(
+            escrow, options.policy, tasks, audited, parties, left, found, options.cheat_by
+        )
 
 
 def _watch(market: Market, sessions: list[Session], show: Show) -> None:
@@ -106,27 +110,29 @@ def _watch(market: Market, sessions: list[Session], show: Show) -> None:
 
 
 def _rows(
-    session: Session,
-    scenario: Scenario,
-    client: int,
-    skipped: set[bytes],
-    faked: dict[bytes, Faked],
+    session: Session, scenario: Scenario, client: int, skipped: set[bytes]
 ) -> Iterator[TaskRow]:
-    """Make a row for each of a client's tasks, and note in `faked` how much was made up."""
-    own = scenario.own_tasks(client)
+    """Make a row for each of a client's tasks."""
+    own, fakes = scenario.own_tasks(client), scenario.options.cheat_by == "fake"
     for task in chain.from_iterable(session.in_order(_JOB)):
-        parts = [own[place] for place in task.places]
-        cheated = [part.work.digest() in skipped for part in parts]
-        overbilled = scenario.overbilled(compress(parts, cheated))
-        faked[task.id] = Faked(task.size, task.audit_size, sum(cheated), overbilled)
-        for part, was_faked, outcome in zip(
-            parts, cheated, session.jobs.outcomes(task), strict=True
-        ):
-            receipt = outcome.receipt or _NOT_SUBMITTED
-            is_output = isinstance(outcome, Result)
-            is_wrong = is_output and was_faked and overbilled is None and not receipt.audited
+        for place, outcome in zip(task.places, session.jobs.outcomes(task), strict=True):
+            part, receipt = own[place], outcome.receipt or _NOT_SUBMITTED
+            cheated, is_output = part.work.digest() in skipped, isinstance(outcome, Result)
+            is_wrong = is_output and cheated and fakes and not receipt.audited
             doubtful = is_output and bool(task.doubtful)
-            yield TaskRow(part.name, part.client + 1, receipt, was_faked, is_wrong, doubtful)
+            yield TaskRow(part.name, part.client + 1, receipt, cheated, is_wrong, doubtful)
+
+
+def _tries(session: Session) -> list[Attempt]:
+    """List all that a client put on the chain, including what it then placed again."""
+    with session.jobs.reading() as store:
+        return [task for task in store.tasks.of_job(_JOB, *State) if task.ending]
+
+
+def _faked(task: Attempt, scenario: Scenario, client: int, skipped: set[bytes]) -> Faked:
+    own = scenario.own_tasks(client)
+    cheated = [own[place] for place in task.places if own[place].work.digest() in skipped]
+    return Faked(task.pool_size, task.audit_size, len(cheated), scenario.overbilled(cheated))
 
 
 def _parties(escrow: Escrow, wallets: dict[str, Wallet]) -> list[PartyRow]:

@@ -119,6 +119,7 @@ def test_a_false_bill_costs_what_was_to_be_expected(anvil, how, gain):
     gained, lost, expected = map(float, figures)
     assert 0 < gained < lost == pytest.approx(expected)
     assert "SLASHED" in out and "0 wrong outputs got through" in out
+    assert int(re.search(r"0 paid, (\d+) audited", out)[1]) > 0
 
 
 def test_the_table_shows_each_task_and_party(anvil, tmp_path):
