@@ -94,7 +94,7 @@ def test_a_defaultdict_keeps_a_constant_default_without_its_code(factory):
     assert got["b"] is not got["c"] or isinstance(got["b"], int | float)
 
 
-def test_a_factory_that_is_no_constant_is_not_called_and_comes_back_only_if_it_was_sent():
+def test_a_factory_that_is_no_constant_is_not_called_and_cannot_come_back_even_if_it_was_sent():
     count = 0
 
     def numbered():
@@ -104,8 +104,7 @@ def test_a_factory_that_is_no_constant_is_not_called_and_comes_back_only_if_it_w
 
     for factory in numbered, lambda: random.random(), Restoring:
         with pytest.raises(codec.Unfit, match=r"factory .* cannot come back"):
-            codec.loads(codec.dumps(defaultdict(factory)))
-        assert back(defaultdict(factory)).default_factory is factory
+            back(defaultdict(factory))
     assert count == 0
 
 

@@ -63,10 +63,11 @@ def test_a_defaultdict_comes_back_with_its_default():
     def tally(size):
         nested = defaultdict(lambda: defaultdict(lambda: [0] * size))
         nested["a"]["b"][0] += 1
-        return nested, defaultdict(Scale)
+        return nested
 
-    nested, scales = call(tally, 2)
-    assert (nested["a"]["b"], nested["c"]["d"], scales["e"].by) == ([1, 0], [0, 0], 2)
+    nested = call(tally, 2)
+    assert (nested["a"]["b"], nested["c"]["d"]) == ([1, 0], [0, 0])
+    assert call(lambda scales: scales["e"].by, defaultdict(Scale)) == 2
     assert call(lambda given: [given["x"]["y"], nested["z"]["y"]], nested) == [[0, 0]] * 2
 
 

@@ -24,7 +24,7 @@ class Constant(NamedTuple):
 
 
 class Sent(NamedTuple):
-    """Marks a function or a class as a factory, which is the only place where one may come back."""
+    """It marks a function or a class as a factory, which only an input may have."""
 
     factory: object
 

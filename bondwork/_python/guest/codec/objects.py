@@ -85,15 +85,12 @@ class Builder:
         return found_in_model
 
     def _factory(self, name: str) -> Sent:
-        found = self._find(name)
-        # A library's classes of these sorts are found although they were not sent.
-        is_record = isinstance(found, type) and issubclass(found, BaseException | Enum)
+        # Reading a missing key calls the factory, so a server must not be able to name one.
         require(
-            found is not None and not (self._guard and is_record),
-            f"a defaultdict's factory {shown(name)} cannot come back: return a dict, or use"
-            " a class that is defined outside the function",
+            not self._guard,
+            f"a defaultdict's factory {shown(name)} cannot come back: return a dict",
         )
-        return Sent(found)
+        return Sent(self._find(name))
 
     def _member(self, name: str, which: str | int) -> object:
         cls = self._class(name)
