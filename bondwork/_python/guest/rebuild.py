@@ -21,7 +21,7 @@ CLIENTS_NAME = "bondwork._python.guest"
 _kept: list[object] = []
 
 
-class _Unpickler(pickle.Unpickler):
+class Unpickler(pickle.Unpickler):
     def __init__(self, stream: BytesIO) -> None:
         super().__init__(stream)
         self._sets: dict[int, tuple[object, object]] = {}
@@ -36,7 +36,7 @@ class _Unpickler(pickle.Unpickler):
 
 def load(data: bytes) -> Any:
     """Take each step, and return what the last one does."""
-    unpickler = _Unpickler(stream := BytesIO(data))
+    unpickler = Unpickler(stream := BytesIO(data))
     _kept.append(unpickler)  # It holds what only weak references lead to, such as subclasses.
     while stream.tell() < len(data):
         step, *arguments = unpickler.load()

@@ -147,7 +147,7 @@ class Packing:
 
 
 def title(function: object) -> str:
-    while isinstance(function, functools.partial):
+    while isinstance(function, functools.partial) and "__name__" not in vars(function):
         function = function.func
     return str(getattr(function, "__name__", None) or type(function).__name__)
 

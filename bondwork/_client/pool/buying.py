@@ -1,0 +1,151 @@
+"""A pool buys its gathered calls through this executor, one job at a time."""
+
+import secrets
+import threading
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+from weakref import WeakSet
+
+from bondwork._base import threads
+from bondwork._base.errors import BondworkError
+from bondwork._client.api.executor import Executor
+from bondwork._client.planning.checks import require_parties_gas
+from bondwork._client.planning.choice import choose_plan
+from bondwork._client.planning.estimate import Estimate, estimate
+from bondwork._client.planning.plan import Group, Plan
+from bondwork._client.pool import calls
+from bondwork._client.pool.calls import Call
+from bondwork._client.pool.delivering import Delivering
+from bondwork._client.pool.futures import CallFuture
+from bondwork._client.pool.gathering import Gathered, Gathering
+from bondwork._client.pool.progress import Progress
+from bondwork._client.pool.trying import AllRaised, try_out
+from bondwork._programs.prepared import Prepared
+from bondwork._programs.program import Program
+
+
+class Buyer(Executor):
+    """Its thread takes from `gathering` until that is closed. `total` counts the known calls."""
+
+    def __init__(
+        self,
+        gathering: Gathering,
+        initializer: Callable[[], object] | None,
+        shows_progress: bool,
+        total: Callable[[], int],
+        settings: dict[str, Any],
+    ) -> None:
+        super().__init__(**settings)
+        self._gathering, self._initializer = gathering, initializer
+        self._passed = WeakSet[Prepared]()
+        self._seen: Collection[int] = ()
+        self.jobs, self.cap = self._jobs, self._settings.max_spend
+        self.progress = Progress(shows_progress, total, self._session.escrow.asset.brief)
+        self._delivering = Delivering(self._session, self._doubts, self.progress)
+        self._buying = threads.start("buying", self._run)
+
+    def estimate(self, jobs: Iterable[Gathered]) -> Estimate:
+        plans = []
+        for gathered in jobs:
+            try:
+                _, group = self._try(gathered.like, gathered.calls, is_known=False)
+            except AllRaised as raised:
+                raise raised.errors[0] from raised.errors[0].__cause__
+            plans.append(self._plan(group, start_small=not plans))
+        return estimate(plans, self._current_terms().quotes, self._session.escrow.asset.brief)
+
+    def call_off(self, jobs: Collection[str] | None = None) -> None:
+        """Stop these jobs, or all that are open. What a server has begun is still paid for."""
+        if found := [job for job in self._delivering.jobs() if jobs is None or job in jobs]:
+            self._jobs.cancel(found)
+            self._session.wake()
+
+    def wait(self) -> None:
+        """Wait until the gathering is closed, and every future has ended."""
+        self._buying.result()
+        self._delivering.wait()
+
+    def is_own_thread(self) -> bool:
+        """A future's callback runs on one of these, which must not wait for itself."""
+        return threading.current_thread() in (self._buying.thread, self._delivering.running.thread)
+
+    def committed(self) -> int:
+        """Say how much of the cap is spent, or may still be."""
+        with self._jobs.reading() as store:
+            return cap.committed if (cap := store.caps.find(self._jobs.session)) else 0
+
+    def _run(self) -> None:
+        while gathered := self._gathering.take():
+            gathered.context.run(self._buy, gathered)
+            del gathered  # It may be large, and the next may be long in coming.
+
+    def _buy(self, gathered: Gathered) -> None:
+        """Its futures stay pending until the last moment, so that they can be cancelled."""
+        pairs = zip(gathered.calls, gathered.futures, strict=True)
+        wanted = {future: call for call, future in pairs if not future.cancelled()}
+        places = {future: place for place, future in enumerate(wanted)}
+        failure: BaseException | None = None
+        try:
+            if wanted:
+                prepared, group = self._try(gathered.like, [*wanted.values()], is_known=True)
+                plan = self._plan(group, start_small=not self._delivering.jobs())
+                self._wait_for_room(plan)
+        except BaseException as error:
+            failure = error
+        futures = [future for future in gathered.futures if future.set_running_or_notify_cancel()]
+        self.progress.count(len(gathered.futures) - len(futures))
+        if futures and failure is None:
+            try:
+                if len(futures) < len(wanted):
+                    plan = self._plan(_only(group, [places[f] for f in futures]), start_small=False)
+                return self._start(prepared, plan, futures)
+            except BaseException as error:
+                failure = error
+        self.progress.count(len(futures))
+        for future in futures:
+            if isinstance(failure, AllRaised):
+                future.set_exception(failure.errors.get(places[future], failure.for_others))
+            elif not future.done():
+                future.set_exception(failure)
+        return None
+
+    def _try(self, like: Program, found: Sequence[Call], is_known: bool) -> tuple[Prepared, Group]:
+        program, held, inputs, self._seen = calls.pack(found, like, self._initializer, self._seen)
+        with self._jobs.saving():
+            prepared = self._prepare(program, held)
+        group = try_out(prepared, found, inputs, is_known and prepared in self._passed)
+        self._passed.add(prepared)
+        return prepared, replace(group, budget=self._settings.budget)
+
+    def _plan(self, group: Group, start_small: bool) -> Plan:
+        return choose_plan([group], self._current_terms().quotes, self._wishes, start_small)
+
+    def _wait_for_room(self, plan: Plan) -> None:
+        """An open job holds the most that it can cost, so the cap gains room as those end."""
+        self._session.wait_for(lambda: self._has_room(plan) or not self._jobs.is_waiting())
+
+    def _has_room(self, plan: Plan) -> bool:
+        try:
+            self._jobs.cap_with(plan.most)
+        except BondworkError:
+            return False
+        return True
+
+    def _start(self, prepared: Prepared, plan: Plan, futures: list[CallFuture[Any]]) -> None:
+        deal, quotes = self._current_terms()
+        require_parties_gas(deal, plan, quotes)
+        self._jobs.expected[job := secrets.token_hex(6)] = prepared.expected
+        self._delivering.add(job, futures)
+        try:
+            self._session.place(job, deal, plan)
+        except BaseException:
+            self._delivering.drop(job)
+            raise
+        self._session.wake()
+
+
+def _only(group: Group, places: Sequence[int]) -> Group:
+    inputs = list(group.read())
+    kept = [inputs[place] for place in places]
+    return replace(group, sizes=list(map(len, kept)), read=kept.__iter__)

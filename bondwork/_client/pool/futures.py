@@ -1,0 +1,62 @@
+"""A pool gives one of these futures for each call."""
+
+from collections.abc import Mapping
+from concurrent.futures import Future, _base
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import TypeVar
+
+from bondwork._client.results import Doubt, DoubtfulResults, Receipt, Result
+
+Value = TypeVar("Value")
+
+
+@dataclass(eq=False)
+class Purchase:
+    """The futures of one job share this."""
+
+    job: str
+    doubted: set[str] = field(default_factory=set)
+    """These tasks' outputs were handed out, and their server has been caught since."""
+
+
+class CallFuture(Future[Value]):
+    """It is pending until its call is bought, and then running."""
+
+    receipt: Receipt | None = None
+    """This says how its task ended on the chain. It is None if nothing was bought."""
+    files: Mapping[str, bytes] = MappingProxyType({})
+    """The call created or changed these files in the sandbox."""
+    _purchase: Purchase | None = None
+    _size = 0
+    """This counts the bytes of its output."""
+
+    def result(self, timeout: float | None = None) -> Value:
+        if doubt := self._doubt():
+            raise doubt
+        return super().result(timeout)
+
+    def exception(self, timeout: float | None = None) -> BaseException | None:
+        return self._doubt() or super().exception(timeout)
+
+    def _doubt(self) -> DoubtfulResults | None:
+        receipt, purchase = self.receipt, self._purchase
+        if receipt and purchase and receipt.task in purchase.doubted and not receipt.audited:
+            return doubtful()
+        return None
+
+
+def doubtful(result: Result | None = None) -> DoubtfulResults:
+    return DoubtfulResults(
+        "a server was caught with a wrong result, so the values from it that nobody checked"
+        " cannot be trusted: run these calls again, with another server",
+        [Doubt(result._index, result, None)] if result else [],
+    )
+
+
+def call_off(future: Future[Value]) -> None:
+    """End a running future as cancelled, which `Future` has no method for."""
+    with future._condition:
+        future._state = _base.PENDING
+    future.cancel()
+    future.set_running_or_notify_cancel()
