@@ -11,8 +11,8 @@ __version__ = "0.2.0"
 __all__ = [
     "BondworkError",
     "DoubtfulResults",
-    "Estimate",
     "Executor",
+    "Forecast",
     "LocalMarket",
     "PoolExecutor",
     "Program",
@@ -24,7 +24,7 @@ __all__ = [
 ]
 _HOMES = {
     "BondworkError": "_base.errors",
-    "Estimate": "_client.planning.estimate",
+    "Forecast": "_client.planning.forecast",
     "Executor": "_client.api.executor",
     "LocalMarket": "_local.ready",
     "PoolExecutor": "_client.pool.executor",
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from bondwork._base.errors import BondworkError
     from bondwork._client.api.executor import Executor
     from bondwork._client.api.summary import Summary
-    from bondwork._client.planning.estimate import Estimate
+    from bondwork._client.planning.forecast import Forecast
     from bondwork._client.pool.executor import PoolExecutor
     from bondwork._client.results import DoubtfulResults, Receipt, Result, TaskFailed
     from bondwork._local.ready import LocalMarket, local

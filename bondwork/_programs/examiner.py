@@ -43,6 +43,8 @@ class Examiner:
     expected: Expected | None = None
     """Only a function has this."""
     native: NativeCheck | None = None
+    warns_of_errors: bool = True
+    """A pool raises a task's exception, and so needs no warning of it."""
     _tried: dict[bytes, _Tried] = field(default_factory=dict)
     _arrivals: Arrivals = field(default_factory=Arrivals)
     _said: set[str] = field(default_factory=set)
@@ -111,7 +113,8 @@ class Examiner:
             if (last := traceback.rpartition("\n")[2]).startswith(_UNFIT):
                 raise BondworkError(f"a trial of {self.title} raised {last[:400]}")
             failure = f"{self.title} raised {last[:200]} when it was tried here"
-            _warn_of_failure(failure + self._sequel(data, run, limits, trial))
+            if self.warns_of_errors:
+                _warn_of_failure(failure + self._sequel(data, run, limits, trial))
         elif self.expected and kind == ending.VALUE:
             try:
                 self.expected.value(content)

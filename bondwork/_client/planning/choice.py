@@ -12,7 +12,7 @@ from functools import cache
 from itertools import islice, pairwise
 
 from bondwork._base.errors import BondworkError
-from bondwork._client.planning.estimate import bound_of
+from bondwork._client.planning.forecast import bound_of
 from bondwork._client.planning.plan import Group, Plan, Wishes, plan_job
 from bondwork._client.planning.quote import Quote, Refusal
 from bondwork._config.client import BUNDLE_TOLERANCE

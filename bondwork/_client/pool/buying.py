@@ -12,7 +12,7 @@ from bondwork._base.errors import BondworkError
 from bondwork._client.api.executor import Executor
 from bondwork._client.planning.checks import require_parties_gas
 from bondwork._client.planning.choice import choose_plan
-from bondwork._client.planning.estimate import Estimate, estimate
+from bondwork._client.planning.forecast import Forecast, forecast
 from bondwork._client.planning.plan import Group, Plan
 from bondwork._client.pool import calls
 from bondwork._client.pool.calls import Call
@@ -45,7 +45,7 @@ class Buyer(Executor):
         self._delivering = Delivering(self._session, self._doubts, self.progress)
         self._buying = threads.start("buying", self._run)
 
-    def estimate(self, jobs: Iterable[Gathered]) -> Estimate:
+    def forecast(self, jobs: Iterable[Gathered]) -> Forecast:
         plans = []
         for gathered in jobs:
             try:
@@ -53,7 +53,7 @@ class Buyer(Executor):
             except AllRaised as raised:
                 raise raised.errors[0] from raised.errors[0].__cause__
             plans.append(self._plan(group, start_small=not plans))
-        return estimate(plans, self._current_terms().quotes, self._session.escrow.asset.brief)
+        return forecast(plans, self._current_terms().quotes, self._session.escrow.asset.brief)
 
     def call_off(self, jobs: Collection[str] | None = None) -> None:
         """Stop these jobs, or all that are open. What a server has begun is still paid for."""

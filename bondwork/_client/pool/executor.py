@@ -15,7 +15,7 @@ from bondwork._base.errors import BondworkError
 from bondwork._base.log import warn
 from bondwork._base.text import printable
 from bondwork._client.api.summary import Summary
-from bondwork._client.planning.estimate import Estimate
+from bondwork._client.planning.forecast import Forecast
 from bondwork._client.pool import calls
 from bondwork._client.pool.buying import Buyer
 from bondwork._client.pool.futures import CallFuture
@@ -85,12 +85,12 @@ class PoolExecutor(concurrent.futures.Executor):
         self._streams.add(stream)
         return self._values(stream, deadline)
 
-    def quote(self, fn: Callable[..., Any] | Program, *iterables: Iterable[Any]) -> Estimate:
+    def quote(self, fn: Callable[..., Any] | Program, *iterables: Iterable[Any]) -> Forecast:
         """Say what `map` would cost, after the same free trials. This moves no money."""
         self._require_open()
         if not any(isinstance(each, Sized) for each in iterables):
             raise BondworkError("a quote needs inputs that have a length: give them as a list")
-        return self._buyer.estimate(_jobs(fn, zip(*iterables, strict=False)))
+        return self._buyer.forecast(_jobs(fn, zip(*iterables, strict=False)))
 
     def summary(self) -> Summary:
         """Say what all of this pool's calls have cost so far, and what was checked."""

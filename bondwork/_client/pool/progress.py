@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from bondwork._base import clock
-from bondwork._client.planning.estimate import rough_time
+from bondwork._client.planning.forecast import rough_time
 
 _QUIET_SECONDS = 0.4
 """The line stays away so long after results have come, since the program may print them."""

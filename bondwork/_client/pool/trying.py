@@ -26,6 +26,7 @@ def try_out(
     prepared: Prepared, calls: Sequence[Call], inputs: list[bytes], is_known: bool
 ) -> Group:
     """`is_known` says that the program has passed its trials in an earlier job."""
+    prepared.examiner.warns_of_errors = False
     sizes = list(map(len, inputs))
     places = pick_samples(sizes)
     sample = [inputs[place] for place in places]

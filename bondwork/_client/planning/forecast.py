@@ -1,4 +1,4 @@
-"""An estimate says what a plan would cost, how sure it would make the client, and how soon."""
+"""A forecast says what a plan would cost, how sure it would make the client, and how soon."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ _TASK_SECONDS, _ITEM_SECONDS = 0.02, 0.002
 
 
 @dataclass(frozen=True, kw_only=True)
-class Estimate:
+class Forecast:
     """Money is in the asset's smallest unit, and leaves out gas."""
 
     tasks: int
@@ -41,14 +41,14 @@ class Estimate:
         )
 
 
-def estimate(plans: Sequence[Plan], quotes: Sequence[Quote], show: Callable[[int], str]) -> Estimate:
+def forecast(plans: Sequence[Plan], quotes: Sequence[Quote], show: Callable[[int], str]) -> Forecast:
     parts = [part for plan in plans for part in plan.parts]
     serving = auditing = 0.0
     for part in parts:
         each = part.group.fuel_each / FUEL_PER_SECOND + _ITEM_SECONDS
         serving += part.tasks * (_TASK_SECONDS + (part.outline.items or 1) * each)
         auditing += part.outline.sample * each
-    return Estimate(
+    return Forecast(
         tasks=sum(map(_inputs, plans)),
         price=sum(plan.expected for plan in plans),
         most=sum(plan.most for plan in plans),
