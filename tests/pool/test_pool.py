@@ -1,0 +1,133 @@
+"""What a pool does beyond the standard's contract."""
+
+import itertools
+import re
+import threading
+
+import pytest
+
+import bondwork
+from bondwork import BondworkError, DoubtfulResults, PoolExecutor, Program
+from bondwork._client.pool import calls, progress
+from bondwork._programs.prepared import Prepared
+from bondwork._work.spec import MAX_INPUT
+from tests.pool.conftest import VERSION
+from tests.pool.functions import add, first_of_set, look_up, noted, typo
+
+
+def test_submit_returns_before_any_trial_and_copies_its_arguments(pool, monkeypatch):
+    may_try, trial = threading.Event(), Prepared.trial
+    monkeypatch.setattr(Prepared, "trial", lambda *args: may_try.wait() and trial(*args))
+    table, futures = [0], []
+    for number in range(60):
+        table[0] = number
+        futures.append(pool.submit(look_up, table, 0))
+    assert not any(future.done() for future in futures)
+    may_try.set()
+    assert [future.result() for future in futures] == list(range(60))
+    assert len({future.receipt.task for future in futures}) <= 3
+    assert any(future.receipt.audited for future in futures)
+
+
+def test_lambdas_of_a_loop_share_a_bundle(pool):
+    futures = [pool.submit(lambda n=n: n * n) for n in range(30)]
+    assert [future.result() for future in futures] == [n * n for n in range(30)]
+    assert len({future.receipt.task for future in futures}) <= 2
+
+
+@pytest.mark.parametrize("shape", [lambda t, n: (t, n), lambda t, n: ((t, n),)])
+def test_a_shared_argument_is_packed_once_even_inside_another(shape):
+    table = bytes(range(256)) * 1024
+    found = [calls.capture(n, look_up, shape(table, n), {}) for n in range(50)]
+    packed = calls.pack(found, Program(look_up), None, ())
+    assert [*packed.program.files.values()] == [table] and max(map(len, packed.inputs)) < 200
+    alone = calls.pack(found[:1], Program(look_up), None, packed.large)
+    assert alone.program.files == packed.program.files
+
+
+def test_a_shared_argument_may_be_larger_than_an_input(pool):
+    table = bytes(range(256)) * (MAX_INPUT // 256 + 1)
+    assert list(pool.map(look_up, itertools.repeat(table), [3, 260, -1])) == [3, 4, 255]
+
+
+def test_an_endless_map_buys_a_window_and_stops_when_it_is_left(market, capsys):
+    numbers = itertools.count()
+    with PoolExecutor() as pool:
+        for value in pool.map(add, numbers, buffersize=20):
+            if value == 49:
+                break
+    taken, summary = next(numbers), pool.summary()
+    assert 50 <= summary.outputs <= summary.tasks <= taken <= 70
+    assert capsys.readouterr().err == f"Bondwork: {summary}\n"
+
+
+def test_a_begun_map_that_outlives_its_pool_raises_where_it_was_cut_off(market):
+    with PoolExecutor() as pool:
+        values = pool.map(add, itertools.count(), buffersize=4)
+        assert next(values) == 0
+    assert list(itertools.islice(values, 3)) == [1, 2, 3]
+    with pytest.raises(RuntimeError, match="inside the `with` block"):
+        next(values)
+
+
+def test_a_quote_is_free_and_near_the_price_and_the_cap_holds_for_the_whole_pool(market):
+    with PoolExecutor(tolerance=0.2) as pool:
+        quote = pool.quote(add, range(100))
+        assert pool.summary().tasks == 0 and quote.tasks == 100 and 0.1 < quote.bound < 0.2
+        assert re.match(r"100 tasks would cost about .* roughly \d+ s\. With 99%", str(quote))
+    with PoolExecutor(tolerance=0.2, max_spend=quote.most * 3 // 2) as pool:
+        assert sum(pool.map(add, range(100))) == 4950
+        assert pool.summary().spent == pytest.approx(quote.price, rel=0.2)
+        assert pool.summary().bound < 0.2
+        with pytest.raises(BondworkError, match=r"the job may cost .* over"):
+            list(pool.map(add, range(100)))
+
+
+def test_a_typo_or_a_difference_from_this_machine_raises_for_free(market, caplog):
+    with PoolExecutor() as pool:
+        futures = [pool.submit(typo, n) for n in range(200)]
+        assert all(type(future.exception()) is AttributeError for future in futures)
+        assert "nothing was bought" in futures[1].exception().__notes__[0]
+        with pytest.raises(BondworkError, match=r"^first_of_set\(0\) gives .* order of a set"):
+            list(pool.map(first_of_set, range(50)))
+    assert pool.summary().tasks == 0 and "going on" not in caplog.text
+
+
+def test_a_program_brings_its_files_and_what_a_call_prints_or_writes_comes_back(pool, capsys):
+    future = pool.submit(Program(noted, files={"prefix": b"no. "}), 4)
+    assert future.result() == 4 and future.files == {"note": b"no. 4"}
+    assert "at 4\n" in capsys.readouterr().err
+
+
+def test_progress_has_the_rate_the_time_left_and_the_money(capsys, advance):
+    line = progress.Progress(True, lambda: 1000, "{} wei".format)
+    line.show()
+    advance(10)
+    line.count(200, 55)
+    line.show()
+    text = "Bondwork: 200 of 1,000 calls, 20 a second, about 41 s left, 55 wei spent"
+    line.count(800, 1)
+    line.show()
+    assert capsys.readouterr().err == f"\r{text}\r{' ' * len(text)}\r"
+
+
+def test_a_server_that_fakes_a_fifth_is_caught_at_the_defaults():
+    with bondwork.local(node="anvil", cheat=0.2, escrow_version=VERSION):
+        with pytest.raises(BondworkError), PoolExecutor() as pool:
+            list(pool.map(add, range(200)))
+        assert pool.summary().slashed
+
+
+def test_a_value_raises_once_it_has_become_doubtful():
+    with bondwork.local(node="anvil", cheat=0.1, escrow_version=VERSION):
+        pool = PoolExecutor()
+        # Few calls go as plain tasks, of which most are neither faked nor drawn.
+        futures = (pool.submit(add, n) for n in range(20))
+        early = next(f for f in futures if not f.exception() and not f.receipt.audited)
+        for future in [pool.submit(add, n) for n in range(300)]:
+            future.exception()
+        assert isinstance(early.exception(), DoubtfulResults)
+        with pytest.raises(DoubtfulResults):
+            early.result()
+        with pytest.raises(DoubtfulResults):
+            pool.shutdown()
