@@ -47,12 +47,12 @@ def spirals(points=1000):
 def main():
     data = Path(sys.argv[1]) if sys.argv[1:] else spirals()
     program = bondwork.Program(cross_validate, files={"data.csv": data})
-    with bondwork.Executor(runtime="python-scientific") as executor:
-        results = list(executor.map(program, GRID))
-    for parameters, result in zip(GRID, results, strict=True):
-        scores, audited = result.value, " (audited)" * result.receipt.audited
+    with bondwork.PoolExecutor() as pool:
+        futures = [pool.submit(program, parameters) for parameters in GRID]
+    for parameters, future in zip(GRID, futures, strict=True):
+        scores, audited = future.result(), " (audited)" * future.receipt.audited
         print(f"{parameters}: accuracy {scores.mean():.3f} ± {scores.std():.3f}{audited}")
-    best = max(range(len(GRID)), key=lambda place: results[place].value.mean())
+    best = max(range(len(GRID)), key=lambda place: futures[place].result().mean())
     print(f"Best: {GRID[best]}")
 
 

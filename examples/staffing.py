@@ -49,8 +49,8 @@ def simulate(agents):
 
 
 def main():
-    with bondwork.Executor() as executor:
-        weeks = [result.value for result in executor.map(simulate, range(8, 17))]
+    with bondwork.PoolExecutor() as pool:
+        weeks = list(pool.map(simulate, range(8, 17)))
     print("agents  prompt  hung up  95% wait under")
     for week in weeks:
         print("{agents:6}  {prompt:6.0%}  {lost:7.1%}  {long_wait:12.0f} s".format(**week))

@@ -29,7 +29,7 @@ def test_the_readme_runs_as_written(tmp_path):
     with reading(tmp_path) as reader:
         printed = reader.follow("README.md")
         assert (reader.folder / "out/numbers.txt.out").read_text() == "142\n"
-        assert "\n5 for" in printed and "\n25 for" in printed and "for 2 outputs" in printed
+        assert printed.startswith("318549\n")
         (reader.folder / "test_slash.py").write_text(blocks("README.md")[-1][1])
         assert "1 passed" in reader.run(["pytest", "-p", "no:pytest-brownie", "test_slash.py"])
 

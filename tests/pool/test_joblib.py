@@ -49,7 +49,7 @@ def test_a_generator_an_exception_and_an_early_end(market, capsys):
 
 def test_max_spend_caps_all_the_calls_in_a_block(market):
     with PoolExecutor(tolerance=0.2) as pool:
-        cap = pool.quote(add, range(100)).most * 3 // 2
+        cap = pool.quote(add, range(100)).reserve * 3 // 2
     with joblib.parallel_config(backend="bondwork", n_jobs=-1, tolerance=0.2, max_spend=cap):
         assert sum(Parallel()(delayed(add)(n) for n in range(100))) == 4950
         with pytest.raises(BondworkError, match="the job may cost"):

@@ -75,7 +75,7 @@ def test_a_quote_is_free_and_near_the_price_and_the_cap_holds_for_the_whole_pool
         quote = pool.quote(add, range(100))
         assert pool.summary().tasks == 0 and quote.tasks == 100 and 0.1 < quote.bound < 0.2
         assert re.match(r"100 tasks would cost about .* roughly \d+ s\. With 99%", str(quote))
-    with PoolExecutor(tolerance=0.2, max_spend=quote.most * 3 // 2) as pool:
+    with PoolExecutor(tolerance=0.2, max_spend=quote.reserve * 3 // 2) as pool:
         assert sum(pool.map(add, range(100))) == 4950
         assert pool.summary().spent == pytest.approx(quote.price, rel=0.2)
         assert pool.summary().bound < 0.2

@@ -12,7 +12,7 @@ from tests.support.commands import ROOT
 def run_example(name):
     """On a market of its own, with every task audited."""
     with bondwork.local(node="anvil"), pytest.MonkeyPatch.context() as patch:
-        patch.setenv("BONDWORK_CHALLENGE", "1")
+        patch.setenv("BONDWORK_TOLERANCE", "0.01")
         command = [sys.executable, ROOT / "examples" / name]
         done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -23,6 +23,10 @@ _LEAST_SHARE = 32
 """A further server is worth a bundle of its own if it gets so many items."""
 
 
+def plan_as_wished(groups: Sequence[Group], quotes: Sequence[Quote], wishes: Wishes) -> Plan:
+    return (choose_plan if wishes.is_auto else plan_job)(groups, quotes, wishes)
+
+
 def choose_plan(
     groups: Sequence[Group], quotes: Sequence[Quote], wishes: Wishes, start_small: bool = False
 ) -> Plan:
@@ -59,7 +63,7 @@ def choose_plan(
     if plan := best_within(plan_job(list(map(_exact, groups)), quotes, as_plain).expected):
         return plan
     # At a fixed price a bundle pays for its limits too, so it is compared with tasks that do.
-    is_fixed = not any(part.outline.meter for part in least.parts)
+    is_fixed = not any(part.is_metered for part in least.parts)
     return (is_fixed and best_within(plain.expected)) or _cheaper(least, plain)
 
 
@@ -67,21 +71,11 @@ def _bundled(
     pieces: Sequence[Group], quotes: Sequence[Quote], wishes: Wishes, share: float
 ) -> Plan | None:
     """Plan bundles in which `share` of the items is audited, or give None if there can be none."""
-    plans = []
-    for piece in pieces:
-        sample = math.ceil(round(share * len(piece.sizes), 9))
-        own = wishes._replace(bundle=wishes.bundle or bundles.MAX_ITEMS, tolerance=_shown_by(sample))
-        try:
-            plans.append(plan_job([piece], quotes, own))
-        except Refusal:
-            return None
-    plan = plans[0]._replace(parts=[part for each in plans for part in each.parts])
-    return plan if plan.bundles == plan.tasks else None
-
-
-def _shown_by(sample: int) -> float:
-    """Give a tolerance for which a bundle gets a sample of just this size."""
-    return -math.expm1(math.log(1 - bundles.CONFIDENCE) / (sample - 0.5))
+    most_items = wishes.bundle or bundles.MAX_ITEMS
+    try:
+        return plan_job(pieces, quotes, wishes._replace(bundle=most_items, audited=share))
+    except Refusal:
+        return None
 
 
 def _cut(group: Group, servers: int, start_small: bool) -> Iterator[Group]:
@@ -106,7 +100,7 @@ def _slice(group: Group, start: int, end: int) -> Group:
 
 
 def _exact(group: Group) -> Group:
-    return replace(group, limits=replace(group.limits, fuel=group.fuel_each))
+    return replace(group, limits=replace(group.limits, fuel=group.fuel_each), use=None)
 
 
 def _price(plan: Plan | None) -> float:

@@ -22,8 +22,8 @@ class Forecast:
     tasks: int
     price: int
     """The job would cost about this, if the inputs that were tried are typical."""
-    most: int
-    """It would cost this at most, unless something has to be redone."""
+    reserve: int
+    """The balance and `max_spend` must have room for this before it starts."""
     bound: float | None
     """With 99% confidence, at most this share of outputs would be wrong. None means no bound."""
     seconds: float
@@ -36,8 +36,8 @@ class Forecast:
             share = f"{math.ceil(round(1000 * self.bound, 6)) / 10:g}%"
             assured = f"With {CONFIDENCE:.0%} confidence, at most {share} of outputs would be wrong"
         return (
-            f"{counted(self.tasks, 'task')} would cost about {self._show(self.price)} (at most"
-            f" {self._show(self.most)}), and take roughly {rough_time(self.seconds)}. {assured}."
+            f"{counted(self.tasks, 'task')} would cost about {self._show(self.price)},"
+            f" and take roughly {rough_time(self.seconds)}. {assured}."
         )
 
 
@@ -51,7 +51,7 @@ def forecast(plans: Sequence[Plan], quotes: Sequence[Quote], show: Callable[[int
     return Forecast(
         tasks=sum(map(_inputs, plans)),
         price=sum(plan.expected for plan in plans),
-        most=sum(plan.most for plan in plans),
+        reserve=sum(plan.most for plan in plans),
         bound=bound_of(*plans),
         seconds=bool(parts) * (_SETTLING_SECONDS + serving / len(quotes) + auditing),
         _show=show,

@@ -5,7 +5,6 @@ import threading
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
-from weakref import WeakSet
 
 from bondwork._base import threads
 from bondwork._base.errors import BondworkError
@@ -20,7 +19,7 @@ from bondwork._client.pool.delivering import Delivering
 from bondwork._client.pool.futures import CallFuture
 from bondwork._client.pool.gathering import Gathered, Gathering
 from bondwork._client.pool.progress import Progress
-from bondwork._client.pool.trying import AllRaised, try_out
+from bondwork._client.pool.trying import AllRaised, Trials
 from bondwork._programs.prepared import Prepared
 from bondwork._programs.program import Program
 
@@ -38,7 +37,7 @@ class Buyer(Executor):
     ) -> None:
         super().__init__(**settings)
         self._gathering, self._initializer = gathering, initializer
-        self._passed = WeakSet[Prepared]()
+        self._trials = Trials(self._session.escrow.can_meter, self._settings.output_size is None)
         self._seen: Collection[int] = ()
         self.jobs, self.cap = self._jobs, self._settings.max_spend
         self.progress = Progress(shows_progress, total, self._session.escrow.asset.brief)
@@ -49,7 +48,7 @@ class Buyer(Executor):
         plans = []
         for gathered in jobs:
             try:
-                _, group = self._try(gathered.like, gathered.calls, is_known=False)
+                _, group = self._try(gathered.like, gathered.calls)
             except AllRaised as raised:
                 raise raised.errors[0] from raised.errors[0].__cause__
             plans.append(self._plan(group, start_small=not plans))
@@ -88,7 +87,7 @@ class Buyer(Executor):
         failure: BaseException | None = None
         try:
             if wanted:
-                prepared, group = self._try(gathered.like, [*wanted.values()], is_known=True)
+                prepared, group = self._try(gathered.like, [*wanted.values()])
                 plan = self._plan(group, start_small=not self._delivering.jobs())
                 self._wait_for_room(plan)
         except BaseException as error:
@@ -110,12 +109,11 @@ class Buyer(Executor):
                 future.set_exception(failure)
         return None
 
-    def _try(self, like: Program, found: Sequence[Call], is_known: bool) -> tuple[Prepared, Group]:
+    def _try(self, like: Program, found: Sequence[Call]) -> tuple[Prepared, Group]:
         program, held, inputs, self._seen = calls.pack(found, like, self._initializer, self._seen)
         with self._jobs.saving():
             prepared = self._prepare(program, held)
-        group = try_out(prepared, found, inputs, is_known and prepared in self._passed)
-        self._passed.add(prepared)
+        group = self._trials.group(prepared, found, inputs)
         return prepared, replace(group, budget=self._settings.budget)
 
     def _plan(self, group: Group, start_small: bool) -> Plan:
@@ -123,7 +121,8 @@ class Buyer(Executor):
 
     def _wait_for_room(self, plan: Plan) -> None:
         """An open job holds the most that it can cost, so the cap gains room as those end."""
-        self._session.wait_for(lambda: self._has_room(plan) or not self._jobs.is_waiting())
+        if not self._has_room(plan):
+            self._session.wait_for(lambda: self._has_room(plan) or not self._jobs.is_waiting())
 
     def _has_room(self, plan: Plan) -> bool:
         try:

@@ -93,15 +93,16 @@ class Delivering:
 
     def _hand_out(self, task: Attempt) -> bool:
         futures = self._open.get(task.job)
-        if not futures or task.position not in futures:
+        if not futures or futures.keys().isdisjoint(task.places):
             return False
         if not task.doubtful:  # A value that is doubtful already is not handed out.
             self._doubts.handing_out([task])
             self._handed_out.append(task.number)
         self._progress.count(task.size, task.exposure)
-        for position, outcome in enumerate(self._session.jobs.outcomes(task), task.position):
-            _end(futures[position], task, outcome)
-            del futures[position]
+        for place, outcome in zip(task.places, self._session.jobs.outcomes(task), strict=True):
+            if place in futures:
+                _end(futures[place], task, outcome)
+                del futures[place]
         if not futures:
             self.drop(task.job)
         return True

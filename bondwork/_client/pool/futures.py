@@ -48,8 +48,8 @@ class CallFuture(Future[Value]):
 
 def doubtful(result: Result | None = None) -> DoubtfulResults:
     return DoubtfulResults(
-        "a server was caught with a wrong result, so the values from it that nobody checked"
-        " cannot be trusted: run these calls again, with another server",
+        "a server was caught with a wrong result, or an audit gave no verdict, so values that"
+        " nobody checked cannot be trusted: run these calls again, with another server",
         [Doubt(result._index, result, None)] if result else [],
     )
 

@@ -1,16 +1,18 @@
 """A few of a job's calls are tried for free, which gives its limits or a reason not to buy it."""
 
 from collections.abc import Sequence
+from weakref import WeakKeyDictionary
 
 from bondwork._base.errors import BondworkError
 from bondwork._base.log import warn
 from bondwork._client.planning.plan import Group
 from bondwork._client.pool.calls import Call
 from bondwork._programs.findings import Findings, shown
-from bondwork._programs.fuel import pick_samples
+from bondwork._programs.fuel import Use, pick_samples
 from bondwork._programs.outputs import exception_of
 from bondwork._programs.prepared import Prepared
 from bondwork._python.guest import codec
+from bondwork._work.spec import Limits
 
 _FEW = 32
 
@@ -22,26 +24,31 @@ class AllRaised(Exception):
         self.errors, self.for_others = errors, for_others
 
 
-def try_out(
-    prepared: Prepared, calls: Sequence[Call], inputs: list[bytes], is_known: bool
-) -> Group:
-    """`is_known` says that the program has passed its trials in an earlier job."""
-    prepared.examiner.warns_of_errors = False
-    sizes = list(map(len, inputs))
-    places = pick_samples(sizes)
-    sample = [inputs[place] for place in places]
-    if is_known and len(inputs) < _FEW:
-        # Otherwise calls that come a few at a time would all be run here too.
-        for place, data in zip(places, sample, strict=True):
-            limits = prepared.limits_for_next(data)
-            _heed(prepared.examine_next(data), {data: calls[place]})
-    else:
-        limits = prepared.limits(lambda: sample)
-        found = prepared.examine(sample, len(inputs), inputs.__iter__)
-        _heed(found, {inputs[place]: calls[place] for place in places})
-        if found.has_only_errors and found.tried == len(sample):
-            _raise_all(prepared, {place: inputs[place] for place in places})
-    return Group(prepared.code, limits, sizes, inputs.__iter__, usual_fuel=prepared.usual_fuel)
+class Trials:
+    """Brief trials suit a job that can be metered."""
+
+    def __init__(self, are_brief: bool, is_output_auto: bool) -> None:
+        self._how = are_brief, is_output_auto
+        self._passed = WeakKeyDictionary[Prepared, tuple[Limits, Use | None]]()
+
+    def group(self, prepared: Prepared, calls: Sequence[Call], inputs: list[bytes]) -> Group:
+        prepared.examiner.warns_of_errors = False
+        sizes = list(map(len, inputs))
+        places = pick_samples(sizes)
+        sample = [inputs[place] for place in places]
+        tried = {inputs[place]: calls[place] for place in places}
+        if prepared in self._passed and len(inputs) < _FEW:
+            # Otherwise calls that come a few at a time would all be run here too.
+            for data in sample:
+                _heed(prepared.examine_next(data), tried)
+        else:
+            sized = prepared.sized(lambda: sample, *self._how)
+            _heed(found := prepared.examine(sample, len(inputs), inputs.__iter__), tried)
+            if found.has_only_errors and found.tried == len(sample):
+                _raise_all(prepared, dict(zip(places, sample, strict=True)))
+            self._passed[prepared] = sized
+        limits, use = self._passed[prepared]
+        return Group(prepared.code, limits, sizes, inputs.__iter__, use=use)
 
 
 def _heed(found: Findings, tried: dict[bytes, Call]) -> None:
