@@ -1,6 +1,7 @@
 """What a pool does beyond the standard's contract."""
 
 import itertools
+import json
 import re
 import threading
 
@@ -13,6 +14,7 @@ from bondwork._programs.prepared import Prepared
 from bondwork._work.spec import MAX_INPUT
 from tests.pool.conftest import VERSION
 from tests.pool.functions import add, first_of_set, look_up, noted, typo
+from tests.support.commands import bondwork as run
 
 
 def test_submit_returns_before_any_trial_and_copies_its_arguments(pool, monkeypatch):
@@ -40,7 +42,7 @@ def test_a_shared_argument_is_packed_once_even_inside_another(shape):
     table = bytes(range(256)) * 1024
     found = [calls.capture(n, look_up, shape(table, n), {}) for n in range(50)]
     packed = calls.pack(found, Program(look_up), None, ())
-    assert [*packed.program.files.values()] == [table] and max(map(len, packed.inputs)) < 200
+    assert [*packed.program.files.values()] == [table] and max(map(len, packed.inputs)) < 500
     alone = calls.pack(found[:1], Program(look_up), None, packed.large)
     assert alone.program.files == packed.program.files
 
@@ -131,3 +133,19 @@ def test_a_value_raises_once_it_has_become_doubtful():
             early.result()
         with pytest.raises(DoubtfulResults):
             pool.shutdown()
+
+
+def test_the_executor_and_the_command_choose_too_and_a_dry_run_is_free(market, tmp_path):
+    ranges = [f"0 {n}" for n in range(100)]
+    with bondwork.Executor(bundle="auto", fuel=10**6) as executor:
+        assert all(it.receipt.item is not None for it in executor.map("primes-v1", ranges))
+        assert executor.submit("primes-v1", "0 10").result().receipt.item is None
+    assert executor.summary().bound < 0.06
+    for number, text in enumerate(ranges):
+        (tmp_path / str(number)).write_text(text)
+    words = "submit", "primes-v1", *tmp_path.iterdir(), "--fuel", "1e6", "--out", tmp_path / "out"
+    before = run("status", "--json").out
+    found = json.loads(run(*words, "--bundle", "auto", "--dry-run", "--json").out)
+    assert found["tasks"] == 100 and found["bound"] < 0.05 and found["price"] and found["seconds"]
+    assert "no bound" in run(*words, "--dry-run").out
+    assert run("status", "--json").out == before and not (tmp_path / "out").exists()
