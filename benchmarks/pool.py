@@ -8,7 +8,7 @@ from pathlib import Path
 
 import bondwork
 
-CALLS, FEW, MANY = 10_000, 20_000, 200_000
+CALLS, FEW, MANY = 10_000, 10_000, 100_000
 MOST = {"time": 1.5, "money": 1.2, "memory": 1.25}
 
 
@@ -21,7 +21,9 @@ def be_client(way: str, count: int) -> None:
         pool.quote(square, range(1))  # The runtime is loaded outside the time.
         start = time.perf_counter()
         if way == "submit":
-            total = sum(future.result() for future in [pool.submit(square, n) for n in range(count)])
+            total = sum(
+                future.result() for future in [pool.submit(square, n) for n in range(count)]
+            )
         else:
             total = sum(pool.map(square, range(count) if way == "map" else iter(range(count))))
         seconds = time.perf_counter() - start

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import get_args
 
 from bondwork._base.disk.writing import require_writable
-from bondwork._base.limits import MAX_TASKS
+from bondwork._base.limits import MAX_ITEMS, MAX_TASKS
 from bondwork._base.policies import POLICY_NAMES
 from bondwork._base.progress import ProgressBar
 from bondwork._base.values import number, whole
@@ -47,7 +47,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         Options.budget_ratio,
         "X",
     )
-    for setting in (Settings.bundle, Settings.tolerance, Settings.on_slash):
+    add("--bundle", type=whole(1, MAX_ITEMS), metavar="N", help="put N items in each task")
+    for setting in (Settings.tolerance, Settings.on_slash):
         add(f"--{setting.name}", type=setting.read, metavar=setting.metavar, help=setting.help)
     add("--deposit", metavar="AMOUNT", help="the server's fund (default: to suit the tasks)")
     add("--token", action="store_true", help="pay in an ERC-20 with 6 decimals")

@@ -32,7 +32,9 @@ from bondwork._client.api import notices
 from bondwork._client.api.detaching import leave_inputs_with_auditor
 from bondwork._client.api.session import Session
 from bondwork._client.planning.checks import require_parties_gas
-from bondwork._client.planning.plan import Wishes, plan_job
+from bondwork._client.planning.choice import plan_as_wished
+from bondwork._client.planning.forecast import forecast
+from bondwork._client.planning.plan import Wishes
 from bondwork._client.store.attempt import UNFINISHED, State
 from bondwork._config.client import CLIENT_SETTINGS
 from bondwork._config.connect import connect
@@ -55,6 +57,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--detach", action="store_true", help="leave once the server has the inputs")
     add("--resume", metavar="JOB", nargs="?", const="", help="finish this job, or all of them")
     add("--buy-all", action="store_true", help="of a partly failed job, not only what is missing")
+    add(
+        "--dry-run",
+        action="store_true",
+        help="give the price, the bound and a rough time, and stop",
+    )
     add_json(parser)
     add_program_flags(parser)
     add_settings(parser, (*CLIENT_SETTINGS, *PROGRAM_SETTINGS, *NODE, "confirmations", *SENDING))
@@ -63,12 +70,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if (args.program is not None) + (args.job is not None) + (args.resume is not None) != 1:
         raise BondworkError("give one of PROGRAM with its inputs, --job FILE and --resume")
+    if args.dry_run and args.resume is not None:
+        raise BondworkError("--dry-run is for a new job, and not for --resume")
     settings = settings_from(args, "client")
     settings.check(*CLIENT_SETTINGS, *PROGRAM_SETTINGS)
     lines = [] if args.resume is not None else read_lines(args)
     with closing(Session(*connect(settings), settings.max_spend)) as session:
         if lines:
             job = Job(lines, settings, session.jobs.files, session.escrow.can_meter)
+            if args.dry_run:
+                return _dry_run(session, settings, job, args.json)
             jobs = _start(session, settings, job, args.buy_all)
         else:
             jobs = _adopt(session, settings, args.resume)
@@ -80,6 +91,19 @@ def run(args: argparse.Namespace) -> int:
             drop = f", or drop it with `bondwork cancel {jobs[0]}`" if len(jobs) == 1 else ""
             _say(f"Finish soon with {_resuming(jobs)}{drop}: a missed reveal costs audit fees")
             raise
+
+
+def _dry_run(session: Session, settings: Settings, job: Job, as_json: bool) -> int:
+    terms = session.meeting.terms(settings)
+    job.fit(terms.offers)
+    groups = job.groups(regroup=settings.bundle is not None)
+    plan = plan_as_wished(groups, terms.quotes, Wishes.of(settings))
+    found = forecast([plan], terms.quotes, session.escrow.asset.brief)
+    if as_json:
+        print_json(**{name: value for name, value in vars(found).items() if name[0] != "_"})
+    else:
+        print(printable(str(found)))
+    return 0
 
 
 def _start(session: Session, settings: Settings, job: Job, buy_all: bool) -> list[str]:
@@ -99,7 +123,7 @@ def _start(session: Session, settings: Settings, job: Job, buy_all: bool) -> lis
     deal, quotes = terms = session.meeting.terms(settings)
     job.fit(terms.offers)
     groups = job.groups(regroup=settings.bundle is not None)
-    plan = plan_job(groups, quotes, Wishes.of(settings))
+    plan = plan_as_wished(groups, quotes, Wishes.of(settings))
     require_parties_gas(deal, plan, quotes)
     session.require_money(deal, plan)
     job.prepare_outputs()

@@ -2,6 +2,7 @@ from typing import Literal, TypeAlias, cast, get_args
 
 from bondwork._base.limits import MAX_ITEMS, MAX_TASKS, MAX_WINDOW
 from bondwork._base.values import amount, choice, number, whole
+from bondwork._config.programs import AUTO
 from bondwork._config.setting import Section, Setting, optional, repeated, setting
 
 OnSlash: TypeAlias = Literal["audit", "stop", "ignore"]
@@ -12,6 +13,10 @@ WINDOW_SECONDS = 3600
 
 def _on_slash(text: str) -> OnSlash:
     return cast(OnSlash, choice(get_args(OnSlash))(text))
+
+
+def _bundle(text: str) -> int | Literal["auto"]:
+    return AUTO if text.lower() == AUTO else whole(1, MAX_ITEMS)(text)
 
 
 class ClientSettings(Section):
@@ -34,7 +39,9 @@ class ClientSettings(Section):
         "once a server is caught: audit all its tasks, stop, or ignore",
         "audit",
     )
-    bundle = optional(whole(1, MAX_ITEMS), "N", "put up to N inputs on the chain as one task")
+    bundle = optional(
+        _bundle, "N", "put up to N inputs on the chain as one task; auto also chooses the tolerance"
+    )
     max_lot = setting(whole(1, MAX_TASKS), "N", "tasks that may share one deposit and draw", 1)
     budget = optional(amount, "AMOUNT", "each task's budget (default: the least that will do)")
     total_budget = optional(amount, "AMOUNT", "one budget for the job, split to make audits rarest")

@@ -2,12 +2,10 @@ import pytest
 
 import bondwork
 
-VERSION = 1
-
 
 @pytest.fixture(scope="module")
 def market():
-    with bondwork.local(node="anvil", escrow_version=VERSION) as running:
+    with bondwork.local(node="anvil") as running:
         yield running
 
 

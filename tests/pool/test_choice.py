@@ -24,7 +24,9 @@ def exact_price(count, used):
 
 
 def chosen(count, used, quotes=None, start_small=True, **wishes):
-    return choose_plan(job(count, used), quotes or [metering_quote()], Wishes(**wishes), start_small)
+    return choose_plan(
+        job(count, used), quotes or [metering_quote()], Wishes(**wishes), start_small
+    )
 
 
 def is_caught(plan, fakes, chance):

@@ -94,7 +94,9 @@ class TestWithPackages:
             model = make_pipeline(StandardScaler(), SVC())
             grid = {"svc__C": [0.01, 1, 10], "svc__gamma": [0.1, 10]}
             search = GridSearchCV(model, grid, cv=3, n_jobs=-1).fit(rows, kinds)
-            scores = cross_val_score(LogisticRegression(), rows, kinds, scoring="f1_macro", n_jobs=2)
+            scores = cross_val_score(
+                LogisticRegression(), rows, kinds, scoring="f1_macro", n_jobs=2
+            )
             return search.best_params_, list(search.cv_results_["mean_test_score"]), list(scores)
 
         ours, native = both(run)

@@ -10,9 +10,9 @@ import pytest
 import bondwork
 from bondwork import BondworkError, DoubtfulResults, PoolExecutor, Program
 from bondwork._client.pool import calls, progress
+from bondwork._client.pool.gathering import Gathered
 from bondwork._programs.prepared import Prepared
 from bondwork._work.spec import MAX_INPUT
-from tests.pool.conftest import VERSION
 from tests.pool.functions import add, first_of_set, look_up, noted, typo
 from tests.support.commands import bondwork as run
 
@@ -41,6 +41,8 @@ def test_lambdas_of_a_loop_share_a_bundle(pool):
 def test_a_shared_argument_is_packed_once_even_inside_another(shape):
     table = bytes(range(256)) * 1024
     found = [calls.capture(n, look_up, shape(table, n), {}) for n in range(50)]
+    gathered = Gathered(Program(look_up), 0, 0)
+    assert sum(gathered.add(call, None) for call in found) < len(table)
     packed = calls.pack(found, Program(look_up), None, ())
     assert [*packed.program.files.values()] == [table] and max(map(len, packed.inputs)) < 500
     alone = calls.pack(found[:1], Program(look_up), None, packed.large)
@@ -114,14 +116,15 @@ def test_progress_has_the_rate_the_time_left_and_the_money(capsys, advance):
 
 
 def test_a_server_that_fakes_a_fifth_is_caught_at_the_defaults():
-    with bondwork.local(node="anvil", cheat=0.2, escrow_version=VERSION):
+    with bondwork.local(node="anvil", cheat=0.2):
         with pytest.raises(BondworkError), PoolExecutor() as pool:
             list(pool.map(add, range(200)))
         assert pool.summary().slashed
 
 
+@pytest.mark.slow
 def test_a_value_raises_once_it_has_become_doubtful():
-    with bondwork.local(node="anvil", cheat=0.1, escrow_version=VERSION):
+    with bondwork.local(node="anvil", cheat=0.1, escrow_version=1):
         pool = PoolExecutor()
         # Few calls go as plain tasks, of which most are neither faked nor drawn.
         futures = (pool.submit(add, n) for n in range(20))

@@ -26,7 +26,8 @@ from bondwork._client.api.summary import Summary
 from bondwork._client.api.unpacking import InOrder
 from bondwork._client.engine.peers import OFFER_SECONDS
 from bondwork._client.planning.checks import require_parties_gas
-from bondwork._client.planning.plan import Group, Wishes, plan_job
+from bondwork._client.planning.choice import plan_as_wished
+from bondwork._client.planning.plan import Group, Wishes
 from bondwork._client.results import Result, TaskFailed
 from bondwork._client.store.attempt import UNFINISHED, Attempt
 from bondwork._config.connect import connect
@@ -78,7 +79,7 @@ class Executor:
         challenge: float | None = None,
         tolerance: float | None = None,
         on_slash: Literal["audit", "stop", "ignore"] | None = None,
-        bundle: int | None = None,
+        bundle: int | Literal["auto"] | None = None,
         budget: int | str | None = None,
         total_budget: int | str | None = None,
         max_spend: int | str | None = None,
@@ -133,7 +134,8 @@ class Executor:
         future = self._futures.add(job := secrets.token_hex(6))
         self._jobs.expected[job] = prepared.expected
         try:
-            self._place(job, group, self._wishes._replace(bundle=None), is_dearest, is_dearest)
+            alone = self._wishes._replace(bundle=None, is_auto=False)
+            self._place(job, group, alone, is_dearest, is_dearest)
         except BaseException:
             self._futures.drop(job)
             raise
@@ -154,7 +156,9 @@ class Executor:
             prepared = prepared if prepared.has_all(held) else self._prepare(program, held)
             self._jobs.expected[job] = prepared.expected
             group = self._group(prepared, spool)
-            is_chosen_for_us = prepared.is_auto or self._wishes.tolerance is not None
+            is_chosen_for_us = (
+                prepared.is_auto or self._wishes.is_auto or bool(self._wishes.tolerance)
+            )
             self._place(job, group, self._wishes, is_chosen_for_us, prepared.is_auto)
         return self._until_interrupted(job)
 
@@ -229,7 +233,7 @@ class Executor:
     def _place(self, job: str, group: Group, wishes: Wishes, show: bool, is_auto: bool) -> None:
         """`show` is for a price that the caller could not have worked out."""
         deal, quotes = self._current_terms()
-        plan = plan_job([group], quotes, wishes)
+        plan = plan_as_wished([group], quotes, wishes)
         require_parties_gas(deal, plan, quotes)
         if show and plan.parts:
             price = notices.price(plan, self._session.escrow.asset.brief, is_auto)

@@ -41,7 +41,9 @@ class Forecast:
         )
 
 
-def forecast(plans: Sequence[Plan], quotes: Sequence[Quote], show: Callable[[int], str]) -> Forecast:
+def forecast(
+    plans: Sequence[Plan], quotes: Sequence[Quote], show: Callable[[int], str]
+) -> Forecast:
     parts = [part for plan in plans for part in plan.parts]
     serving = auditing = 0.0
     for part in parts:
@@ -62,7 +64,8 @@ def bound_of(*plans: Plan) -> float | None:
     """Give the share of outputs that may be wrong if the samples show none to be."""
     pools = []
     for plan in plans:
-        pools.append((plain := plan.tasks - plan.bundles, plain if plan.challenge == 1 else plan.sample))
+        plain = plan.tasks - plan.bundles
+        pools.append((plain, plain if plan.challenge == 1 else plan.sample))
         pools += [(p.outline.items, p.outline.sample) for p in plan.parts if p.outline.items]
     if not any(sample for _, sample in pools):
         return None
@@ -72,8 +75,10 @@ def bound_of(*plans: Plan) -> float | None:
 
 
 def rough_time(seconds: float) -> str:
-    unit, size = next(it for it in (("h", 3600), ("min", 60), ("s", 1)) if it[1] == 1 or seconds >= 2 * it[1])
-    return f"{math.ceil(seconds / size):,} {unit}"
+    for unit, size in ("h", 3600), ("min", 60):
+        if seconds >= 2 * size:
+            return f"{math.ceil(seconds / size):,} {unit}"
+    return f"{math.ceil(seconds)} s"
 
 
 def _inputs(plan: Plan) -> int:

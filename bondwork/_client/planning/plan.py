@@ -15,6 +15,7 @@ from bondwork._client.planning.spread import OPEN_BUNDLES_A_SERVER
 from bondwork._client.store.attempt import Price
 from bondwork._client.store.estimate import Estimate
 from bondwork._config.client import BUNDLE_TOLERANCE
+from bondwork._config.programs import AUTO
 from bondwork._config.settings import Settings
 from bondwork._programs.fuel import MARGIN, Use
 from bondwork._protocol import bundles
@@ -48,6 +49,11 @@ class Group:
     use: Use | None = None
     """Trials found this, and the limits are automatic. With None, the user chose them."""
 
+    @property
+    def fuel_each(self) -> int:
+        """An input is expected to use this much. Without trials, only its limit is known."""
+        return (self.use and self.use.fuel) or self.limits.fuel
+
 
 class Wishes(NamedTuple):
     """These choices shape a job and its price."""
@@ -56,10 +62,16 @@ class Wishes(NamedTuple):
     tolerance: float | None = None
     total_budget: int | None = None
     challenge: float | None = None
+    is_auto: bool = False
+    """The choice between plain tasks and bundles is left to `choice.choose_plan`."""
+    audited: float | None = None
+    """This share of each bundle's items is audited, whatever the tolerance."""
 
     @classmethod
     def of(cls, settings: Settings) -> "Wishes":
-        return cls(settings.bundle, settings.tolerance, settings.total_budget, settings.challenge)
+        bundle = None if settings.bundle == AUTO else settings.bundle
+        others = settings.tolerance, settings.total_budget, settings.challenge
+        return cls(bundle, *others, is_auto=settings.bundle == AUTO)
 
 
 class Part(NamedTuple):
@@ -206,11 +218,13 @@ def _parts(group: Group, pricing: _Pricing, wishes: Wishes) -> list[Part]:
         works = _cut(group.sizes, outline, wishes.bundle, pricing)
         sample = bundles.sample_size(tolerance)
         samples = [min(sample, work.items) for work in works]
-        if pricing.meters:
+        if wishes.audited:
+            samples = [math.ceil(round(wishes.audited * work.items, 9)) for work in works]
+        elif pricing.meters:
             samples = assurance.samples_for([work.items for work in works], tolerance)
         cut = [part(1, work._replace(sample=own)) for work, own in zip(works, samples, strict=True)]
         # With no more items than a sample, the audit would run the whole job again at its limits.
-        if count > max(0 if pricing.meters else sample, len(cut)):
+        if wishes.audited or count > max(0 if pricing.meters else sample, len(cut)):
             return cut
         try:
             (plain,) = _parts(group, pricing, wishes._replace(bundle=None))

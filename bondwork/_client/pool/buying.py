@@ -45,7 +45,7 @@ class Buyer(Executor):
         self._buying = threads.start("buying", self._run)
 
     def forecast(self, jobs: Iterable[Gathered]) -> Forecast:
-        plans = []
+        plans: list[Plan] = []
         for gathered in jobs:
             try:
                 _, group = self._try(gathered.like, gathered.calls)
@@ -64,6 +64,13 @@ class Buyer(Executor):
         """Wait until the gathering is closed, and every future has ended."""
         self._buying.result()
         self._delivering.wait()
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        try:
+            super().shutdown(wait, cancel_futures=cancel_futures)
+        finally:
+            if wait:  # It may still be marking results as collected.
+                self._delivering.running.join()
 
     def is_own_thread(self) -> bool:
         """A future's callback runs on one of these, which must not wait for itself."""

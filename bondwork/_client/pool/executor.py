@@ -60,7 +60,9 @@ class PoolExecutor(concurrent.futures.Executor):
         self._buyer = Buyer(self._gathering, start, is_shown, self._known_calls, settings)
         atexit.register(self.shutdown)
 
-    def submit(self, fn: Callable[..., Value] | Program, /, *args: Any, **kwargs: Any) -> CallFuture[Value]:
+    def submit(
+        self, fn: Callable[..., Value] | Program, /, *args: Any, **kwargs: Any
+    ) -> CallFuture[Value]:
         """Return at once. The arguments are copied now, and the future has any error."""
         self._require_open()
         return self._put(fn, None, args, kwargs)[0]

@@ -35,10 +35,11 @@ class Gathered:
         """Keep each large piece once, and return how many bytes that adds."""
         before = self.size
         for place, piece in enumerate(call.pieces):
+            # The first call brings what the others share, so a large data set ends no job.
+            if self.calls and piece not in self._large:
+                self.size += len(piece)
             if len(piece) >= calls.LARGE:
                 call.pieces[place] = self._large.setdefault(piece, piece)
-            # The first call brings what the others share, so a large data set ends no job.
-            self.size += len(piece) if self.calls and call.pieces[place] is piece else 0
         self.calls.append(call)
         self.futures.append(future)
         return self.size - before
@@ -49,7 +50,9 @@ class Gathered:
 
     @property
     def due(self) -> float:
-        return 0 if self.is_full else min(self.latest + _QUIET_SECONDS, self.since + _LONGEST_SECONDS)
+        return (
+            0 if self.is_full else min(self.latest + _QUIET_SECONDS, self.since + _LONGEST_SECONDS)
+        )
 
 
 class Gathering:
@@ -66,7 +69,7 @@ class Gathering:
 
     def put(self, source: object, fn: Any, call: Call, future: CallFuture[Any]) -> int:
         """Return how many more bytes are held for it."""
-        key = source, id(fn) if isinstance(fn, Program) else calls.kind_of(fn)
+        key = source, fn if isinstance(fn, Program) else calls.kind_of(fn)
         with self._changed:
             if self._is_closed:
                 raise RuntimeError("cannot schedule new futures after shutdown")

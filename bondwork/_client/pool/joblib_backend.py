@@ -38,7 +38,9 @@ class Backend(ParallelBackendBase):  # type: ignore[misc]
     def configure(self, n_jobs: int = 1, parallel: Any = None, **_: Any) -> int:
         # A few calls at a time would each be a job of their own.
         if parallel and _USUAL_DISPATCH.fullmatch(str(parallel.pre_dispatch)):
-            parallel.pre_dispatch = _AHEAD_OF_A_GENERATOR if parallel.return_generator else MOST_CALLS
+            parallel.pre_dispatch = (
+                _AHEAD_OF_A_GENERATOR if parallel.return_generator else MOST_CALLS
+            )
         return self.effective_n_jobs(n_jobs)
 
     def start_call(self) -> None:
@@ -70,11 +72,17 @@ class Backend(ParallelBackendBase):  # type: ignore[misc]
         assert self._pool is not None
         submit = self._pool.submit
         futures: list[Future[Any]] = [
-            submit(_portable(function), *args, **keywords) for function, args, keywords in func.items
+            submit(_portable(function), *args, **keywords)
+            for function, args, keywords in func.items
         ]
         left = list(range(len(futures)))
+
+        def count(_: object) -> None:
+            if left.pop() == 0:
+                callback(futures)
+
         for future in futures:
-            future.add_done_callback(lambda _: left.pop() or callback(futures))
+            future.add_done_callback(count)
         return futures
 
     def retrieve_result_callback(self, out: list[Future[Any]]) -> list[Any]:

@@ -65,5 +65,7 @@ class Progress:
         line = line[: shutil.get_terminal_size((120, 24)).columns - 1]
         if line or self._width:
             with suppress(OSError, ValueError):
-                print(f"\r{line:{self._width}}", end="" if line else "\r", file=sys.stderr, flush=True)
+                print(
+                    f"\r{line:{self._width}}", end="" if line else "\r", file=sys.stderr, flush=True
+                )
         self._width = len(line)

@@ -38,7 +38,7 @@ class Stream:
         self._ahead: deque[CallFuture[Any]] = deque()
         self._read: set[Purchase] = set()
         self._filling = threading.RLock()
-        self._taken, self._largest = 0, 1
+        self._taken = self._filled = self._given = self._output_bytes = 0
         self.is_begun = False
         try:
             self._fill()
@@ -58,8 +58,9 @@ class Stream:
                 future = self._ahead[0]
                 value = future.result(None if deadline is None else deadline - clock.monotonic())
                 self._ahead.popleft()
-                self._largest = max(self._largest, future._size)
-                self._read.add(future._purchase or Purchase(""))
+                self._given += 1
+                self._output_bytes += future._size
+                self._read.update(filter(None, [future._purchase]))
                 self._require_trust()
                 yield value
             self._require_trust()
@@ -92,7 +93,7 @@ class Stream:
 
     def _top_up(self) -> bool:
         """Say whether any call is ahead. Calls are added many at a time, to fill bundles."""
-        if self._inputs and len(self._ahead) <= self._room() // 2:
+        if self._inputs and len(self._ahead) <= min(self._room(), self._filled) // 2:
             with self._filling:
                 self._window = min(self._window * _GROWTH, MOST_CALLS)
                 try:
@@ -102,12 +103,15 @@ class Stream:
         return bool(self._ahead)
 
     def _room(self) -> int:
-        return max(min(self._most or self._window, MOST_BYTES // self._largest), 1)
+        """Fewer calls are ahead if their values have been large."""
+        fitting = MOST_BYTES * (self._given + 1) // (self._output_bytes + 1)
+        return max(min(self._most or self._window, fitting), 1)
 
     def _fill(self) -> None:
         """A slow iterator must not keep the reader from the results that have come."""
         seconds = _FILL_SECONDS if self._length is None else math.inf
         self._take(self._room() - len(self._ahead), clock.monotonic() + seconds, MOST_BYTES)
+        self._filled = len(self._ahead)  # Large inputs leave the window partly empty.
 
     def _take_or_fail(self, count: int) -> None:
         try:
@@ -123,7 +127,6 @@ class Stream:
             future, size = self._put(self, args)
             self._ahead.append(future)
             self._taken += 1
-            self._largest = max(self._largest, size)
             if (room := room - size) <= 0 or clock.monotonic() > until:
                 return
 

@@ -37,7 +37,7 @@ def load(code: Sequence[object], pieces: Iterable[bytes]) -> tuple[Any, list[Any
 
 
 def by_number(number: int) -> object:
-    """A call's pickle names this function, and its reader puts the call's own table in its place."""
+    """A call's pickle names this function, and its reader puts the call's table in its place."""
     raise LookupError(number)
 
 
