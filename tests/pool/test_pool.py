@@ -4,6 +4,7 @@ import itertools
 import json
 import re
 import threading
+from concurrent.futures import wait
 
 import pytest
 
@@ -11,6 +12,7 @@ import bondwork
 from bondwork import BondworkError, DoubtfulResults, PoolExecutor, Program
 from bondwork._client.pool import calls, progress
 from bondwork._client.pool.gathering import Gathered
+from bondwork._local.cheat import CheatingRunner
 from bondwork._programs.prepared import Prepared
 from bondwork._work.spec import MAX_INPUT
 from tests.pool.functions import add, first_of_set, look_up, noted, typo
@@ -106,36 +108,36 @@ def test_a_program_brings_its_files_and_what_a_call_prints_or_writes_comes_back(
 def test_progress_has_the_rate_the_time_left_and_the_money(capsys, advance):
     line = progress.Progress(True, lambda: 1000, "{} wei".format)
     line.show()
-    advance(10)
+    advance(100)
     line.count(200, 55)
     line.show()
-    text = "Bondwork: 200 of 1,000 calls, 20 a second, about 41 s left, 55 wei spent"
+    text = "Bondwork: 200 of 1,000 calls, 2.0 a second, about 7 min left, 55 wei spent"
     line.count(800, 1)
     line.show()
     assert capsys.readouterr().err == f"\r{text}\r{' ' * len(text)}\r"
 
 
-def test_a_server_that_fakes_a_fifth_is_caught_at_the_defaults():
-    with bondwork.local(node="anvil", cheat=0.2):
-        with pytest.raises(BondworkError), PoolExecutor() as pool:
-            list(pool.map(add, range(200)))
+def test_a_cheat_is_caught_at_the_defaults_and_its_earlier_values_raise_from_then_on(monkeypatch):
+    with bondwork.local(node="anvil", cheat=0.3), PoolExecutor() as reader:
+        with monkeypatch.context() as honest:
+            honest.setattr(CheatingRunner, "_luck", lambda *_: None)
+            values, pool = reader.map(add, range(200)), PoolExecutor()
+            futures = [pool.submit(add, n) for n in range(200)]
+            assert [future.result() for future in futures] == list(range(200))
+            assert list(itertools.islice(values, 199)) == list(range(199))
+        wait([pool.submit(add, n) for n in range(200)])
         assert pool.summary().slashed
-
-
-@pytest.mark.slow
-def test_a_value_raises_once_it_has_become_doubtful():
-    with bondwork.local(node="anvil", cheat=0.1, escrow_version=1):
-        pool = PoolExecutor()
-        # Few calls go as plain tasks, of which most are neither faked nor drawn.
-        futures = (pool.submit(add, n) for n in range(20))
-        early = next(f for f in futures if not f.exception() and not f.receipt.audited)
-        for future in [pool.submit(add, n) for n in range(300)]:
-            future.exception()
-        assert isinstance(early.exception(), DoubtfulResults)
+        for future in futures:
+            assert isinstance(future.exception(), DoubtfulResults) != future.receipt.audited
         with pytest.raises(DoubtfulResults):
-            early.result()
+            next(future for future in futures if not future.receipt.audited).result()
         with pytest.raises(DoubtfulResults):
             pool.shutdown()
+        # The other pool of this key hears of it too.
+        with pytest.raises(DoubtfulResults):
+            reader.shutdown()
+        with pytest.raises(DoubtfulResults):
+            list(values)
 
 
 def test_the_executor_and_the_command_choose_too_and_a_dry_run_is_free(market, tmp_path):

@@ -141,6 +141,7 @@ class Buyer(Executor):
     def _start(self, prepared: Prepared, plan: Plan, futures: list[CallFuture[Any]]) -> None:
         deal, quotes = self._current_terms()
         require_parties_gas(deal, plan, quotes)
+        self.progress.seconds_each = forecast([plan], quotes, str).seconds / len(futures)
         self._jobs.expected[job := secrets.token_hex(6)] = prepared.expected
         self._delivering.add(job, futures)
         try:

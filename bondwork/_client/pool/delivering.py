@@ -17,7 +17,7 @@ from bondwork._client.api.unpacking import Outcome
 from bondwork._client.pool.futures import CallFuture, Purchase, call_off, doubtful
 from bondwork._client.pool.progress import Progress
 from bondwork._client.results import TaskFailed
-from bondwork._client.store.attempt import Attempt, State
+from bondwork._client.store.attempt import FINISHED, Attempt, State
 from bondwork._programs.outputs import value_of
 from bondwork._python.guest import ending
 
@@ -33,6 +33,7 @@ class Delivering:
         self._open: dict[str, dict[int, CallFuture[Any]]] = {}
         self._purchases = WeakValueDictionary[str, Purchase]()
         self._handed_out = array("q")
+        self._doubted: set[int] = set()
         self._failure: BaseException | None = None
         with session.jobs.reading() as store:
             turn = store.tasks.last_turn()
@@ -69,10 +70,13 @@ class Delivering:
         try:
             while True:
                 self._progress.show()
-                if page := session.wait_for(partial(jobs.finished_after, turn), _TICK_SECONDS):
+                try:
+                    page = session.wait_for(partial(jobs.finished_after, turn), _TICK_SECONDS)
+                finally:
+                    self._note_doubts()  # Another program with this key may catch the server.
+                if page:
                     turn = page[-1].finished or turn
                     self._progress.hide()
-                    self._note_doubts()
                     jobs.collected([task for task in page if self._hand_out(task)])
         except BaseException as error:
             with self._changed:
@@ -85,13 +89,19 @@ class Delivering:
     def _note_doubts(self) -> None:
         with self._session.jobs.reading() as store:
             tasks = store.tasks.doubtful(self._session.jobs.session, None)
-        handed_out = set(self._handed_out) if tasks else set()
+        if (numbers := {task.number for task in tasks}) == self._doubted:
+            return
+        self._doubted, handed_out = numbers, set(self._handed_out)
         for task in tasks:
             purchase, receipt = self._purchases.get(task.job), task.ending
             if purchase and receipt and task.number in handed_out and _is_doubted(task):
                 purchase.doubted.add(receipt.task)
 
     def _hand_out(self, task: Attempt) -> bool:
+        with self._session.jobs.reading() as store:  # It may have become doubtful meanwhile.
+            task = store.tasks.get(task.number)
+        if task.state not in FINISHED:
+            return False
         futures = self._open.get(task.job)
         if not futures or futures.keys().isdisjoint(task.places):
             return False

@@ -163,8 +163,8 @@ class PoolExecutor(concurrent.futures.Executor):
             self._buyer.shutdown()
         finally:
             if (summary := self.summary()).tasks:
-                with suppress(OSError, ValueError):
-                    print(printable(f"Bondwork: {summary}"), file=sys.stderr)
+                with suppress(AttributeError, OSError, ValueError):
+                    sys.stderr.write(printable(f"Bondwork: {summary}") + "\n")
 
     def _wait(self, closing: threads.Running[None]) -> None:
         try:
