@@ -57,7 +57,7 @@ def test_a_client_that_vanishes_pays_for_the_fuel_used_and_can_fetch_a_day_later
 
 def test_a_cancel_is_free_before_the_start_and_then_only_ends_the_bundle(stage):
     stage.start("server", watched := holding(20))
-    bundle = Bundled(stage.files, 400)
+    bundle = Bundled(stage.files, 1000)
     with stage.paused("server"):
         unseen = submit_metered(stage, metered(bundle))
     assert until(lambda: stage.peer("server").cancel([unseen.id])) == {unseen.id}
@@ -69,7 +69,7 @@ def test_a_cancel_is_free_before_the_start_and_then_only_ends_the_bundle(stage):
     assert stage.peer("server").cancel([sent.id]) == set()
     assert stage.state_at("server", sent).done == 0
     watched.let_go()
-    assert 20 in paid_for(stage, sent, bundle).indices and len(watched.inputs) < 400
+    assert 20 in paid_for(stage, sent, bundle).indices and len(watched.inputs) < 1000
 
 
 def test_a_cancel_outlives_a_restart(stage):
@@ -211,6 +211,18 @@ def test_damage_after_the_bill_leaves_the_bill_as_it_was(stage, table):
     stage.query("server", f"UPDATE {table} = x'00' WHERE rowid = 1")
     stage.start("server")
     assert [(paid_for(stage, sent, bundle).encode(),)] == saved
+
+
+@slow
+def test_a_server_that_lost_the_program_still_answers_for_its_bill(stage):
+    bundle = Bundled(stage.files, program=modules.ECHO, limits=modules.SMALL)
+    stage.start("server")._handover.source.listing_of = lambda task: None
+    sent = send(stage, metered(bundle, most_size=most_output_bytes(modules.SMALL) + 99))
+    until(lambda: audit_of(stage, sent))
+    stage.stop("server")
+    stage.query("server", "UPDATE blobs SET data = x'00' WHERE hash IN (SELECT module FROM works)")
+    stage.start("server")
+    assert 1 < len(paid_for(stage, sent, bundle).lines) < 40
 
 
 def test_an_unmetered_bundle_cannot_be_cancelled_once_it_has_begun(stage):
