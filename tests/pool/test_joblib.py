@@ -9,6 +9,7 @@ import pytest
 from joblib import Parallel, delayed
 
 from bondwork import BondworkError, PoolExecutor
+from bondwork._python.native.comparing import mismatch
 from tests.pool.functions import TooBig, add, below_five
 
 scientific = [pytest.mark.deep, pytest.mark.timeout(3600)]
@@ -54,6 +55,12 @@ def test_max_spend_caps_all_the_calls_in_a_block(market):
         assert sum(Parallel()(delayed(add)(n) for n in range(100))) == 4950
         with pytest.raises(BondworkError, match="the job may cost"):
             Parallel()(delayed(add)(n) for n in range(100))
+
+
+def test_the_timings_of_scikit_learn_are_no_difference_but_its_scores_are():
+    here = {"fit_time": 0.2, "score_time": 0.1, "test_scores": 0.9}
+    assert mismatch(here, here | {"fit_time": 0.0, "score_time": 0.0}) is None
+    assert mismatch(here, dict.fromkeys(here, 0.0)).place == "['test_scores']"
 
 
 def inner_sum(count):

@@ -17,6 +17,8 @@ _DOUBLE, _SINGLE, _NEAR_ZERO = 1e-7, 1e-4, 1e-5
 """These are relative tolerances. Two numbers near zero may differ by the last share of theirs."""
 _NUMBERS = (int, float, complex)
 _LONGEST_SORTED = 10_000
+_INCIDENTAL = ("fit_time']", "score_time']", "['fit_error']")
+"""scikit-learn reports its timings and tracebacks under such keys, and those always differ."""
 
 
 class Mismatch(NamedTuple):
@@ -53,7 +55,7 @@ def mismatch(here: Any, there: Any, tolerance: float = _DOUBLE) -> Mismatch | No
     elif mine.keys() != theirs.keys() or not (mine or _are_equal(here, there)):
         return Mismatch("", here, there, _is_reordered(here, there))
     for step, part in mine.items():
-        if found := mismatch(part, theirs[step], tolerance):
+        if not step.endswith(_INCIDENTAL) and (found := mismatch(part, theirs[step], tolerance)):
             is_reordered = found.is_reordered or _is_reordered(here, there)
             return found._replace(place=step + found.place, is_reordered=is_reordered)
     return None
