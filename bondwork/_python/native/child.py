@@ -12,7 +12,7 @@ from typing import IO, Any, NamedTuple
 
 from bondwork._base import clock, forks
 from bondwork._python.guest import chance, codec
-from bondwork._python.native.confinement import confine
+from bondwork._python.native.confinement import FILE_EVENTS, confine
 from bondwork._python.native.watching import Use, Watcher
 from bondwork._work.blobs import Blob, BlobFolder
 from bondwork._work.spec import MAX_OUTPUT, MIB
@@ -48,6 +48,8 @@ class NativeRun(NamedTuple):
     has_drawn_from_module: bool = False
     """It changed the generator of `random`, or that of `numpy.random`."""
     has_drawn_from_sent: bool = False
+    has_drawn_from_library: bool = False
+    """It drew from a generator that a library made earlier, which each child has a copy of."""
     is_late: bool = False
 
     @property
@@ -69,6 +71,7 @@ def run(call: Call, data: bytes, blobs: BlobFolder, seconds: float, shift: bool)
             child = os.fork()  # A lock that another thread holds can only make the child late.
         if not child:
             try:
+                _end_after(seconds)
                 _report(_in_child(call, data, scratch, report.fileno(), seconds, shift), report)
             finally:
                 os._exit(0)
@@ -106,6 +109,12 @@ def _wait(child: int, seconds: float) -> bool:
     return has_ended
 
 
+def _end_after(seconds: float) -> None:
+    """End this child a little after its parent would, since the parent may have been killed."""
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    signal.setitimer(signal.ITIMER_REAL, seconds + 2 * _GRACE_SECONDS)
+
+
 def _report(found: NativeRun, report: IO[bytes]) -> None:
     pickle.dump(found, report)
     report.flush()
@@ -114,11 +123,11 @@ def _report(found: NativeRun, report: IO[bytes]) -> None:
 def _in_child(
     call: Call, data: bytes, scratch: Path, kept: int, seconds: float, shift: bool
 ) -> NativeRun:
-    refusals: list[None] = []
+    refusals: set[str] = set()
     watcher, memory = Watcher(scratch, call.env, call.data), _MEMORY_FACTOR * call.memory
     os.environ.update(call.env)
     watcher.start()
-    confine(scratch, kept, memory + _SPARE_MEMORY, seconds, lambda: refusals.append(None))
+    confine(scratch, kept, memory + _SPARE_MEMORY, seconds, refusals.add)
     argument = codec.loads(data, call.named.get, trusted=True)
     chance.reseed()
     for generator in call.generators if shift else ():
@@ -126,15 +135,18 @@ def _in_child(
             generator.random()
     of_modules, of_sent = chance.states(), pickle.dumps(call.generators)
     found = _ending(lambda: watcher.call(call.function, argument), call.named, seconds)
-    if found.error and (refusals or watcher.has_sandbox_path):
-        found = NativeRun()
+    # Libraries do without a process or a connection, but a file's error may show in the value.
+    if (found.error and refusals) or refusals & FILE_EVENTS or watcher.has_sandbox_path:
+        found = NativeRun(is_late=found.is_late)
     from_module = chance.states() != of_modules
+    from_sent = pickle.dumps(call.generators) != of_sent
+    may_draw = from_module or watcher.has_seeded()
     return found._replace(
-        value=None if watcher.has_sandbox_path else found.value,
         uses=watcher.all_uses(),
-        may_draw=from_module or watcher.has_seeded(),
+        may_draw=may_draw,
         has_drawn_from_module=from_module,
-        has_drawn_from_sent=pickle.dumps(call.generators) != of_sent,
+        has_drawn_from_sent=from_sent,
+        has_drawn_from_library=watcher.has_drawn() and not (may_draw or from_sent),
     )
 
 
@@ -142,6 +154,7 @@ def _ending(call: Callable[[], object], named: Mapping[str, object], seconds: fl
     """An alarm stops the function, so that what it has used so far can still be reported."""
 
     def stop(*_: object) -> None:
+        _end_after(0)  # The function may catch the exception and go on.
         raise _Late
 
     signal.signal(signal.SIGALRM, stop)
@@ -155,7 +168,7 @@ def _ending(call: Callable[[], object], named: Mapping[str, object], seconds: fl
     except BaseException as error:
         return NativeRun(error=(type(error).__name__, f"{error!s:.200}"))
     finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
+        _end_after(seconds)
     with suppress(codec.Unfit):
         if len(encoded := codec.dumps(value, codec.Names(named))) <= 2 * MAX_OUTPUT:
             return NativeRun(encoded)
