@@ -9,7 +9,7 @@ import pytest
 from joblib import Parallel, delayed
 
 from bondwork import BondworkError, PoolExecutor
-from bondwork._python.native.comparing import mismatch
+from bondwork._python.native.comparing import mismatches
 from tests.pool.functions import TooBig, add, below_five
 
 scientific = [pytest.mark.deep, pytest.mark.timeout(3600)]
@@ -59,8 +59,8 @@ def test_max_spend_caps_all_the_calls_in_a_block(market):
 
 def test_the_timings_of_scikit_learn_are_no_difference_but_its_scores_are():
     here = {"fit_time": 0.2, "score_time": 0.1, "test_scores": 0.9}
-    assert mismatch(here, here | {"fit_time": 0.0, "score_time": 0.0}) is None
-    assert mismatch(here, dict.fromkeys(here, 0.0)).place == "['test_scores']"
+    assert not list(mismatches(here, here | {"fit_time": 0.0, "score_time": 0.0}))
+    assert [it.place for it in mismatches(here, dict.fromkeys(here, 0.0))] == ["['test_scores']"]
 
 
 def inner_sum(count):

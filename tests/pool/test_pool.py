@@ -1,5 +1,6 @@
 """What a pool does beyond the standard's contract."""
 
+import decimal
 import itertools
 import json
 import re
@@ -31,6 +32,16 @@ def test_submit_returns_before_any_trial_and_copies_its_arguments(pool, monkeypa
     assert [future.result() for future in futures] == list(range(60))
     assert len({future.receipt.task for future in futures}) <= 3
     assert any(future.receipt.audited for future in futures)
+
+
+def test_a_job_is_prepared_under_the_settings_of_the_thread_that_submitted_it():
+    import sklearn
+
+    seen = []
+    with decimal.localcontext(prec=5), sklearn.config_context(transform_output="pandas"):
+        gathered = Gathered(Program(add), 0, 0)
+    gathered.as_caller(lambda: seen.extend([decimal.getcontext().prec, sklearn.get_config()]))
+    assert seen[0] == 5 and seen[1]["transform_output"] == "pandas"
 
 
 def test_lambdas_of_a_loop_share_a_bundle(pool):

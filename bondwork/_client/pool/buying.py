@@ -4,6 +4,7 @@ import secrets
 import threading
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from bondwork._base import threads
@@ -83,7 +84,7 @@ class Buyer(Executor):
 
     def _run(self) -> None:
         while gathered := self._gathering.take():
-            gathered.context.run(self._buy, gathered)
+            gathered.as_caller(partial(self._buy, gathered))
             del gathered  # It may be large, and the next may be long in coming.
 
     def _buy(self, gathered: Gathered) -> None:

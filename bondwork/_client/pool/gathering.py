@@ -1,8 +1,10 @@
 """Calls that come close together wait here, so that they can be bought as one job."""
 
 import contextvars
+import sys
 import threading
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +19,19 @@ MOST_CALLS, MOST_BYTES = 10_000, 64 * MIB
 _QUIET_SECONDS, _LONGEST_SECONDS = 0.1, 2.0
 
 
+def _as_this_thread() -> Callable[[Callable[[], None]], None]:
+    """Libraries keep settings for each thread, and the caller's must go along with its function."""
+    context = contextvars.copy_context()
+    sklearn: Any = sys.modules.get("sklearn")
+    options = sklearn.get_config() if hasattr(sklearn, "get_config") else None
+
+    def run(action: Callable[[], None]) -> None:
+        with sklearn.config_context(**options) if options else nullcontext():
+            context.run(action)
+
+    return run
+
+
 @dataclass(eq=False)
 class Gathered:
     """These calls are of one kind, and come from one `map` or else from `submit`."""
@@ -24,8 +39,7 @@ class Gathered:
     like: Program
     since: float
     latest: float
-    context: contextvars.Context = field(default_factory=contextvars.copy_context)
-    """It has the caller's settings of `decimal`, which go along with the function."""
+    as_caller: Callable[[Callable[[], None]], None] = field(default_factory=_as_this_thread)
     calls: list[Call] = field(default_factory=list)
     futures: list[CallFuture[Any]] = field(default_factory=list)
     size: int = 0
