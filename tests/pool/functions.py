@@ -1,6 +1,7 @@
 """The tests of pools send these, so this module does not import pytest."""
 
 import random
+import sys
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -80,8 +81,8 @@ def typo(number):
     return number.real_part
 
 
-def first_of_set(number):
-    return [*{"a", "b", "c", "d", "e", "f", "g", "h", "i", "j", "k", "l"}]
+def largest(less):
+    return sys.maxsize - less
 
 
 def noted(number):

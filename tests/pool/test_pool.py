@@ -16,7 +16,7 @@ from bondwork._client.pool.gathering import Gathered
 from bondwork._local.cheat import CheatingRunner
 from bondwork._programs.prepared import Prepared
 from bondwork._work.spec import MAX_INPUT
-from tests.pool.functions import add, first_of_set, look_up, noted, typo
+from tests.pool.functions import add, largest, look_up, noted, typo
 from tests.support.commands import bondwork as run
 
 
@@ -105,8 +105,8 @@ def test_a_typo_or_a_difference_from_this_machine_raises_for_free(market, caplog
         futures = [pool.submit(typo, n) for n in range(200)]
         assert all(type(future.exception()) is AttributeError for future in futures)
         assert "nothing was bought" in futures[1].exception().__notes__[0]
-        with pytest.raises(BondworkError, match=r"^first_of_set\(0\) gives .* order of a set"):
-            list(pool.map(first_of_set, range(50)))
+        with pytest.raises(BondworkError, match=r"^largest\(0\) gives .* 32-bit"):
+            list(pool.map(largest, range(50)))
     assert pool.summary().tasks == 0 and "going on" not in caplog.text
 
 

@@ -52,13 +52,17 @@ class Trials:
 
 
 def _heed(found: Findings, tried: dict[bytes, Call]) -> None:
-    for caution in found.cautions:
-        warn(caution)
-    for difference in found.differences:
+    def readable(message: str) -> str:
+        """The findings show a packed input, where the user should see the call's arguments."""
         for data, call in tried.items():
-            if (packed := shown(codec.loads(data))) in difference:
-                difference = difference.replace(packed, str(call), 1)
-        raise BondworkError(difference)
+            if (packed := shown(codec.loads(data))) in message:
+                return message.replace(packed, str(call), 1)
+        return message
+
+    for caution in found.cautions:
+        warn(readable(caution))
+    if found.differences:
+        raise BondworkError(readable(found.differences[0]))
 
 
 def _raise_all(prepared: Prepared, tried: dict[int, bytes]) -> None:

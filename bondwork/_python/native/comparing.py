@@ -68,6 +68,7 @@ def mismatches(here: Any, there: Any, tolerance: float = _DOUBLE) -> Iterator[Mi
         inner = (
             found._replace(place=step + found.place)
             for step, mine, theirs in pairs
+            if not step.endswith(_INCIDENTAL)
             for found in mismatches(mine, theirs, tolerance)
         )
         if (first := next(inner, None)) and _is_reordered(here, there):
@@ -96,8 +97,7 @@ def _pairs(here: Any, there: Any) -> list[tuple[str, Any, Any]] | None:
         mine = {step: mine[step] for step in mine if step in theirs and not step.startswith("._")}
     elif mine.keys() != theirs.keys() or not (mine or _are_equal(here, there)):
         return None
-    steps = [step for step in mine if not step.endswith(_INCIDENTAL)]
-    return [(step, mine[step], theirs[step]) for step in steps]
+    return [(step, part, theirs[step]) for step, part in mine.items()]
 
 
 def _are_close(here: complex, there: complex, tolerance: float) -> bool:
