@@ -19,6 +19,8 @@ _BUILT_UP = 1e-3
 _NARROW = ("float16", "float32", "complex64")
 _NUMBERS = (int, float, complex)
 _LONGEST_SORTED = 10_000
+_INCIDENTAL = ("fit_time']", "score_time']", "['fit_error']")
+"""scikit-learn reports its timings and tracebacks under such keys, and those always differ."""
 
 
 class Mismatch(NamedTuple):
@@ -66,6 +68,7 @@ def mismatches(here: Any, there: Any, tolerance: float = _DOUBLE) -> Iterator[Mi
         inner = (
             found._replace(place=step + found.place)
             for step, mine, theirs in pairs
+            if not step.endswith(_INCIDENTAL)
             for found in mismatches(mine, theirs, tolerance)
         )
         if (first := next(inner, None)) and _is_reordered(here, there):
