@@ -14,7 +14,7 @@ from bondwork._client.store.estimate import Billed
 from bondwork._programs.fuel import Use
 from bondwork._protocol.metering.ceilings import Usage
 from bondwork._work.reference import read_fuel
-from bondwork._work.spec import OUT_OF_FUEL, Limits
+from bondwork._work.spec import MIB, OUT_OF_FUEL, OUTPUT_TOO_LARGE, Limits
 from tests.support.client_parts import group, metering_quote
 
 QUOTE, TRIED = metering_quote(), Use(True, 10**6, 30)
@@ -87,3 +87,42 @@ def test_bills_correct_the_estimate_and_many_traps_end_the_generous_limit():
     assert (dear.fuel, dear.size, dear.generous) == (10**7, 50, 4 * 10**8)
     trapping = estimate.after([Billed(100, 10**9, 5000, 10**6, 9 * 10**8, 9, True)])
     assert trapping.generous == 4 * 10**6
+
+
+def with_outputs(output, use=TRIED, bundle=10_000, quotes=(QUOTE,)):
+    own = replace(group(1000, use=use), limits=Limits(10**6, output=output))
+    return plan_job([own], quotes, Wishes(bundle)).parts[0]
+
+
+@pytest.mark.parametrize("bundle", [None, 10_000])
+def test_an_output_that_was_too_large_is_not_bought_again_under_the_same_limit(bundle):
+    tariff = replace(QUOTE.server.tariff, limits=Limits(10**14, output=MIB))
+    small = QUOTE._replace(server=replace(QUOTE.server, tariff=tariff))
+    part = with_outputs(16 * MIB, bundle=bundle, quotes=[small, QUOTE])
+    first = best(part, quote=small)
+    again = part._replace(estimate=first.estimate.raised(OUTPUT_TOO_LARGE, 10**6))
+    assert (first.work.limits.output, best(again).work.limits.output) == (MIB, 16 * MIB)
+    with pytest.raises(Refusal, match="the output limit is 2,097,152"):
+        best(again, quote=small)
+
+
+@pytest.mark.parametrize(
+    ("use", "terms"),
+    [
+        (TRIED, {"max_size": 10 * MIB}),
+        (TRIED, {"storage": 64 * MIB}),
+        (None, {"storage": 64 * MIB}),
+    ],
+)
+def test_little_room_for_outputs_does_not_end_each_bundle_after_one_item(use, terms):
+    quote = metering_quote(**terms)
+    usage = Usage(best(with_outputs(16 * MIB, use, quotes=[quote]), quote=quote).work)
+    usage.add([10**5] * 999, 999 * 30)
+    assert not usage.is_full
+
+
+def test_a_server_that_backs_a_ceiling_of_only_one_item_is_refused():
+    part = planned(fuel=3 * 10**9, use=Use(True, 10**9, 30))
+    backed = replace(QUOTE.server.staking, max_audit_cost=part.bids[0].price.audit_cost)
+    with pytest.raises(Refusal, match="cannot back an audit cost"):
+        best(part, quote=QUOTE._replace(server=replace(QUOTE.server, staking=backed)))

@@ -15,7 +15,7 @@ from bondwork._client.planning.quote import Quote, Refusal
 from bondwork._client.planning.spread import OPEN_BUNDLES_A_SERVER
 from bondwork._client.store.attempt import Price
 from bondwork._client.store.estimate import Estimate
-from bondwork._protocol.meter import Meter, divide_up
+from bondwork._protocol.meter import FUEL_UNIT, Meter, divide_up
 from bondwork._protocol.offers import MeteringTerms, Offer
 from bondwork._protocol.outline import METERED_ITEM_BYTES, Outline
 from bondwork._work.reference import show_fuel
@@ -29,6 +29,10 @@ _SPARE = 2
 """A ceiling is so many times what is expected, and one limit for each of the server's slots."""
 _CARRIED_A_SECOND = 64 * 1024
 """One bundle asks for no more bytes of output than this for each second of its audit window."""
+_OUTPUTS_IN_ROOM = 3
+"""An automatic output limit fits so many times into the room that a bundle's outputs have."""
+_LEAST_BASES = 10
+"""The offers must let a bundle earn so many times both base prices before it ends early."""
 _STEPS = 64
 
 
@@ -74,9 +78,8 @@ def bid(
     if estimate is None:
         return _fixed(quote, work, budget, None)
     if estimate.is_auto:
-        allowed = quote.limits
-        output = min(estimate.output, allowed.output) if estimate.most_output else estimate.output
-        usual, generous = (min(fuel, allowed.fuel) for fuel in (estimate.usual, estimate.generous))
+        most, output = quote.limits.fuel, _output_limit(quote, work, estimate)
+        usual, generous = (min(fuel, most) for fuel in (estimate.usual, estimate.generous))
         estimate = estimate._replace(usual=usual, generous=generous, output=output)
     work = work._replace(limits=replace(work.limits, output=estimate.output))
     if work.items and quote.meters:
@@ -87,6 +90,27 @@ def bid(
             if (found := _fixed(quote, _at(work, limit), budget, estimate)).price.lock <= money:
                 return found
     return _fixed(quote, _at(work, least), budget, estimate)
+
+
+def _output_limit(quote: Quote, work: Outline, estimate: Estimate) -> int:
+    """Lower an automatic limit to what the parties take, but never to one that was too low."""
+    if not estimate.most_output:
+        return estimate.output
+    allowed = quote.limits.output
+    if work.items and quote.meters:
+        allowed = min(allowed, max(_output_room(quote, work) // _OUTPUTS_IN_ROOM, estimate.size))
+    return max(min(estimate.output, allowed), estimate.least_output)
+
+
+def _output_room(quote: Quote, work: Outline) -> int:
+    """Give the bytes of output that both parties take in one of several open metered bundles."""
+    rooms = []
+    for offer in (quote.server, quote.auditor):
+        if offer.tariff.bundles:
+            rooms.append(offer.tariff.bundles.max_size)
+        if offer.storage:
+            rooms.append((offer.storage.max_size - work.shared_size) // (OPEN_BUNDLES_A_SERVER + 1))
+    return min(rooms) - work.packed_size - work.items * METERED_ITEM_BYTES
 
 
 def _fixed(quote: Quote, work: Outline, budget: int | None, estimate: Estimate | None) -> Bid:
@@ -115,8 +139,16 @@ class _Metering:
             if found := self._highest_ceiling(limit, enough, money):
                 return found
         least = estimate.least
+        self._require_worthwhile(least)
         found = self._highest_ceiling(least, least, money) or self._with(least, least)
         return found._replace(is_cramped=True)
+
+    def _require_worthwhile(self, limit: int) -> None:
+        """Refuse a server that backs so low a ceiling that it earns a base price for each item."""
+        server, auditor = self._quote.server.tariff.prices, self._quote.auditor.tariff.prices
+        worth = _LEAST_BASES * (server.base + auditor.base) * FUEL_UNIT // max(server.fuel, 1)
+        fuel = min(limit + worth, self._expected + 2 * limit, self._work.items * limit)
+        self._quote.price(self._metered(limit, fuel)[0])
 
     def _highest_limit(self) -> int:
         """Only a limit that the items may really need makes the windows longer."""
@@ -172,18 +204,13 @@ class _Metering:
         return work._replace(meter=meter), release, audit
 
     def _most_size(self) -> int:
+        """With room for only one output at its limit, each bundle would end after one item."""
         work, quote = self._work, self._quote
-        one = most_output_bytes(work.limits)
-        wished = _SPARE * work.items * self._estimate.size + (self._slots + 1) * one
-        rooms = [work.items * one, max(quote.windows.audit * _CARRIED_A_SECOND, 2 * one)]
-        beside = work.packed_size + work.items * METERED_ITEM_BYTES
-        for offer in (quote.server, quote.auditor):
-            if offer.tariff.bundles:
-                rooms.append(offer.tariff.bundles.max_size - beside)
-            if offer.storage:
-                room = offer.storage.max_size - work.shared_size
-                rooms.append(room // (OPEN_BUNDLES_A_SERVER + 1) - beside)
-        return max(min(wished, *rooms), one)
+        one, expected = most_output_bytes(work.limits), work.items * self._estimate.size
+        wished = _SPARE * expected + (self._slots + 1) * one
+        carried = max(quote.windows.audit * _CARRIED_A_SECOND, 2 * one)
+        least = one + min(expected, one)
+        return min(max(min(wished, carried, _output_room(quote, work)), least), work.items * one)
 
     @property
     def _slots(self) -> int:

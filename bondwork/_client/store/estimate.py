@@ -59,6 +59,8 @@ class Estimate(NamedTuple):
     size: int
     kind: str | None = None
     """It learns from the job's bundles of the same kind. With None, it knows better than they."""
+    least_output: int = 0
+    """An automatic output limit below this is not worth trying."""
 
     @property
     def text(self) -> str:
@@ -92,8 +94,10 @@ class Estimate(NamedTuple):
             limits = self._replace(least=least, usual=usual, generous=generous)
             return limits._replace(fuel=least, dearest=fuel_limit)
         if status == spec.OUTPUT_TOO_LARGE and self.output < self.most_output:
-            output = min(_FREE_STEP * self.output, self.most_output)
-            return self._replace(output=output, size=min(2 * self.output, output))
+            least, output = (
+                min(step * max(self.output, 1), self.most_output) for step in (2, _FREE_STEP)
+            )
+            return self._replace(output=output, size=least, least_output=least)
         return None
 
 
