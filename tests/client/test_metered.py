@@ -4,6 +4,7 @@ import pytest
 
 import bondwork
 from bondwork._local.faucet import ETHER
+from bondwork._programs.prepared import Prepared
 from bondwork._protocol import messages
 from bondwork._protocol.events import AuditClosed, AuditOpened
 from bondwork._protocol.offers import SERVER_TARIFF
@@ -74,6 +75,27 @@ def test_a_plain_task_that_runs_out_is_audited_and_placed_again_within_the_offer
     assert are_right(inputs, found) and summary.audited >= 1 and found[5].receipt.fuel is None
     found, _ = run(stage, inputs, stage.server(max_fuel=500_000), fuel="auto")
     assert [result.status for result in found] == ["ok"] * 5 + ["out-of-fuel", "ok", "ok"]
+
+
+@pytest.mark.parametrize("bundle", [None, pytest.param(6, marks=slow)])
+@pytest.mark.parametrize(("max_fuel", "status"), [(10**6, "out-of-fuel"), (10**9, "ok")])
+def test_one_input_alone_gets_higher_limits_until_the_program_has_ended_once(
+    stage, monkeypatch, bundle, max_fuel, status
+):
+    # The trials are made to promise far too little, as those of an endless program do.
+    monkeypatch.setattr(Prepared, "_measure", lambda *_: (1000, 30))
+    inputs = [f"0 {400_000 + n}" for n in range(6)]
+    assert 10**6 < fuel_of(inputs[0]) < 10**9
+    found, summary = run(stage, inputs, stage.server(max_fuel=max_fuel), bundle=bundle, fuel="auto")
+    assert [result.status for result in found] == [status] * 6
+    if status == "ok":
+        assert are_right(inputs, found)
+    elif bundle:
+        assert summary.fuel < 6 * 300_000 + 10**6 + 1
+    else:
+        assert (
+            summary.audited == 5 + 6 - 1
+        )  # It tried 3,000 fuel, and four times more in each step.
 
 
 @slow

@@ -32,6 +32,7 @@ def price(plan: Plan, show: Callable[[int], str], is_fuel_measured: bool) -> str
         if is_fuel_measured and plan.parts:
             limit = max(own.work.limits.fuel for part in plan.parts for own in part.bids)
             text += f", each limited to {show_fuel(limit, '{:,} fuel')}"
+            text += "; a task that needs more is bought again, on top of that"
     if plan.sample:
         text += f"; {show(plan.sample_price)} of that is for {counted(plan.sample, 'challenge')}"
     return text

@@ -15,7 +15,7 @@ from bondwork._client.engine.requests import Requests
 from bondwork._client.planning import spread
 from bondwork._client.planning.bidding import Bid
 from bondwork._client.planning.quote import Quote, Refusal
-from bondwork._client.store.attempt import Attempt, State
+from bondwork._client.store.attempt import ON_CHAIN, Attempt, State
 from bondwork._client.store.deal import Deal
 from bondwork._client.store.store import Store
 from bondwork._party.peer import Contact
@@ -25,6 +25,7 @@ from bondwork._work.blobs import DamagedBlob
 PATIENCE_SECONDS = 300
 """Tasks wait this long, with no money locked, for a trouble that may pass."""
 _BUSY_SECONDS = 5.0
+_ENDLESS = "no input has ended under any limit, so the program may never end"
 Priced = list[tuple[Attempt, Bid]]
 
 
@@ -117,13 +118,24 @@ class Placing:
                 for server in job.deal.addresses
             )
             if room > 0 and not is_full:
-                tasks += (own := store.tasks.of_job(job.id, State.WAITING, limit=room))
-                emptied += [] if own else [job.id]
+                only_raised = None if job.fuel_sufficed else job.first_raised
+                tasks += (own := store.tasks.waiting(job.id, room, only_raised))
+                if not own and not self._keeps_back(job.id, room):
+                    emptied.append(job.id)
         if emptied:
             with store.transaction():
                 for name in emptied:
                     store.jobs.change(name, unsent=False)
         return {deal: tasks for deal, tasks in found.items() if tasks}
+
+    def _keeps_back(self, job: str, most: int) -> bool:
+        """Say whether tasks wait for the program to end once. Drop them when it no longer can."""
+        of_job = self._store.tasks.of_job
+        if of_job(job, State.DRAFTED, *ON_CHAIN, State.OWED, limit=1):
+            return bool(of_job(job, State.WAITING, limit=1))
+        kept = of_job(job, State.WAITING, limit=most)
+        self.give_up([(task, _ENDLESS) for task in kept])
+        return bool(kept)
 
     def _choose(
         self, session: str, deal: Deal, waiting: list[Attempt], purse: Purse

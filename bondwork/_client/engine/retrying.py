@@ -1,7 +1,7 @@
 """This module makes the attempts that take over all or some of an earlier attempt's inputs."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from hashlib import sha256
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from bondwork._client.store.store import Store
 from bondwork._protocol import bundles
 from bondwork._protocol.meter import divide_up
 from bondwork._work.blobs import DamagedBlob
+from bondwork._work.spec import OUT_OF_FUEL
 
 
 class Unfinished(NamedTuple):
@@ -28,32 +29,53 @@ class Unfinished(NamedTuple):
 
 
 def unfinished(store: Store, task: Attempt) -> list[Unfinished]:
-    """Find the items that an early end left out, and those that ran out of an automatic limit."""
+    """Find the items that an early end left out, and those that ran out of an automatic limit.
+
+    This also notes in the job whether its program has been seen to end.
+    """
     if (estimate := task.estimate) is None:
         return []
-    found, limit = [], estimate.usual
-    hashes: Iterable[tuple[int, bytes | None]] = [(0, task.output)]
-    if task.items:
-        # The task itself ends with an error if its outputs cannot be read.
-        try:
-            work = packed.outline(store.works, task)
-            bill, outputs = packed.read(store.works.files, task, work if task.meter else None)
-        except DamagedBlob:
-            return []
-        hashes, limit = enumerate(sha256(output).digest() for output in outputs), work.limits.fuel
-        if bill and task.billed:
-            hashes = ((line.item, line.hash) for line in bill.lines)
-            estimate = estimate.after([task.billed])._replace(kind=None)
-            if left_out := sorted(set(range(task.items)).difference(bill.indices)):
-                found.append(Unfinished(left_out, estimate, None))
+    # The task itself ends with an error if its outputs cannot be read.
+    try:
+        hashes, limit = _hashes(store, task), store.works.limits(task.work).fuel
+    except DamagedBlob:
+        return []
+    found = []
+    if task.billed:
+        estimate = estimate.after([task.billed])._replace(kind=None)
+        if left_out := [item for item in range(task.items) if item not in hashes]:
+            found.append(Unfinished(left_out, estimate, None))
     by_status = defaultdict(list)
-    for item, digest in hashes:
+    for item, digest in hashes.items():
         if digest in EXHAUSTED:
             by_status[EXHAUSTED[digest]].append(item)
+    if len(by_status.get(OUT_OF_FUEL, ())) < len(hashes):
+        store.jobs.change(task.job, fuel_sufficed=True)
     for status, items in by_status.items():
         if raised := estimate.raised(status, limit):
-            found.append(Unfinished(items, raised._replace(kind=None), status))
+            parts = _first_apart(store, task, items) if estimate.is_auto else [items]
+            found += [Unfinished(own, raised._replace(kind=None), status) for own in parts if own]
     return found
+
+
+def _hashes(store: Store, task: Attempt) -> dict[int, bytes | None]:
+    """Give the hash of the output of each item that has one."""
+    if not task.items:
+        return {0: task.output}
+    metered = packed.outline(store.works, task) if task.meter else None
+    bill, outputs = packed.read(store.works.files, task, metered)
+    if bill:
+        return {line.item: line.hash for line in bill.lines}
+    return dict(enumerate(sha256(output).digest() for output in outputs))
+
+
+def _first_apart(store: Store, task: Attempt, items: list[int]) -> list[list[int]]:
+    """A program that has never ended may be endless, so one input alone tries higher limits."""
+    job = store.jobs.find(task.job)
+    if not job or job.fuel_sufficed or job.first_raised is not None:
+        return [items]
+    store.jobs.change(job.id, first_raised=task.item_places[items[0]])
+    return [items[:1], items[1:]]
 
 
 def successor(store: Store, task: Attempt, items: Sequence[int]) -> NewAttempt:

@@ -16,6 +16,10 @@ class Job(NamedTuple):
     """This is set once all its tasks are in."""
     stopped: str | None
     cap: str | None
+    fuel_sufficed: bool
+    """One of its inputs has ended within its fuel limit, so the program can end."""
+    first_raised: int | None
+    """The input at this place was the first to run out of an automatic limit."""
 
 
 class JobTable:

@@ -131,6 +131,9 @@ ALTER TABLE tasks ADD COLUMN ran_out TEXT;
 ALTER TABLE tasks ADD COLUMN meter BLOB;
 ALTER TABLE tasks ADD COLUMN timing_text TEXT;
 ALTER TABLE tasks ADD COLUMN billed_text TEXT;
+-- Until an input has ended within its fuel, only the one at `first_raised` gets higher limits.
+ALTER TABLE jobs ADD COLUMN fuel_sufficed INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE jobs ADD COLUMN first_raised INTEGER;
 DROP INDEX tasks_by_state;
 CREATE INDEX tasks_by_state ON tasks (state, job, position, items, passed_on);
 CREATE INDEX tasks_billed ON tasks (job) WHERE billed_text NOT NULL;
