@@ -17,7 +17,7 @@ from bondwork._cli.program_flags import PROGRAM_HELP, add_program_flags, program
 from bondwork._config.programs import PROGRAM_SETTINGS
 from bondwork._programs.jobfile import read_input
 from bondwork._programs.output_files import add_files
-from bondwork._programs.outputs import error_of, printed_by, succeeded
+from bondwork._programs.outputs import error_of, has_sections, printed_by, succeeded
 from bondwork._programs.prepare import prepare
 from bondwork._python.guest import ending
 from bondwork._work.blobs import BlobFolder
@@ -47,7 +47,9 @@ def run(args: argparse.Namespace) -> None:
         remedy = prepared.remedy(data, trial)
     output, traceback = trial.output, error_of(trial.output)
     _keep(output.files, args.out)
-    printed = ending.unpack(output.data)[1] if traceback else ending.split(output.data)[0]
+    printed = output.data
+    if has_sections(prepared.code):
+        printed = ending.unpack(printed)[1] if traceback else ending.split(printed)[0]
     sys.stdout.buffer.write(printed)
     sys.stdout.flush()
     for line in printed_by(trial).splitlines():

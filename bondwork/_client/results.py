@@ -60,6 +60,7 @@ class Result:
     _sections: bytes = field(default=b"", repr=False)
     """A Python task's exception and log follow `output` in what its server committed to."""
     _expected: "Expected | None" = field(default=None, repr=False, compare=False)
+    _has_sections: bool = field(default=True, repr=False, compare=False)
 
     @property
     def value(self) -> Any:
@@ -69,6 +70,8 @@ class Result:
         """
         from bondwork._programs.outputs import value_of
 
+        if not self._has_sections and self.exception is None:
+            return self.output
         try:
             return value_of(self.status, self.output, self._ok_exit, self._expected)
         except BondworkError as error:

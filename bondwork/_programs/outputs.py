@@ -8,9 +8,10 @@ from bondwork._base.errors import BondworkError
 from bondwork._base.text import printable
 from bondwork._python.guest import codec, ending
 from bondwork._python.guest.codec import exceptions
+from bondwork._python.guest.main import JOB
 from bondwork._python.returned import Expected
 from bondwork._work import spec
-from bondwork._work.spec import Output, Run
+from bondwork._work.spec import Code, Output, Run, Setup
 
 _ASK = "a trial of this input names a value that is enough, if there is one"
 _ADVICE = {
@@ -23,6 +24,11 @@ _ADVICE = {
 
 class RemoteTraceback(Exception):
     """This is the cause of an exception that a task raised. Its text is the task's traceback."""
+
+
+def has_sections(code: Code) -> bool:
+    """Only Python marks an exception and a log in its output. Others may write such marks too."""
+    return isinstance(code, Setup) and JOB in code.files
 
 
 def succeeded(output: Output, ok_exit: Collection[int] = ()) -> bool:

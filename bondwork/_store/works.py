@@ -99,6 +99,9 @@ class WorkStore:
             raise DamagedBlob(f"the state is damaged: the work {digest.hex()} fails its hash")
         return work
 
+    def program(self, digest: bytes) -> Code:
+        return self._row(digest)[0]
+
     def items(self, digest: bytes) -> Items | None:
         """Return a bundle's items, even if its program is damaged."""
         query = "SELECT input FROM works WHERE digest = ? AND bundle"

@@ -14,6 +14,7 @@ from bondwork._client.store.transitions import IllegalChange
 from bondwork._protocol import structs
 from bondwork._protocol.events import Released, Submitted
 from bondwork._protocol.ledger import Ending, Entry
+from bondwork._python.guest import ending
 from bondwork._work.spec import OK, Output
 from tests.support.client_parts import CLIENT, A, B, C, deal, group, quote
 
@@ -41,7 +42,7 @@ class Story:
             entry.claim, entry.deposit = structs.Claim(id, 1, 1, result), 10**6
         audited = outcome in ("matched", "slashed")
         wage = WAGE * (outcome in ("paid", "matched"))
-        ending = Ending(
+        ended = Ending(
             entry, outcome, wage, PRICE.audit_cost * audited, 0, digest if audited else None
         )
         with self.jobs.writing() as store:
@@ -50,8 +51,8 @@ class Story:
             store.tasks.change(task, output=saved)
             if code:
                 store.tasks.change(task, State.REFUSED, error="no", report=f'{{"code": "{code}"}}')
-            assert settling.ended(store, ending, bytes(32), 10**6 * late)
-            assert settling.ended(store, ending, bytes(32), 10**6 * late) is None
+            assert settling.ended(store, ended, bytes(32), 10**6 * late)
+            assert settling.ended(store, ended, bytes(32), 10**6 * late) is None
 
     def states(self):
         tries = self.jobs.every_try(["job"])
@@ -293,3 +294,11 @@ def test_no_job_is_added_once_its_session_has_begun_to_shut_down(story):
     with pytest.raises(BondworkError, match="shut down"):
         story.add(300, deal())
     assert story.states() == []
+
+
+@pytest.mark.parametrize("kind", [ending.LOG, ending.EXCEPTION, ending.VALUE])
+def test_only_the_output_of_python_has_sections(story, kind):
+    story.add(1, deal())
+    story.end(0, A, "matched", written := b"copied" + ending.pack(kind, b"1"))
+    (result,) = story.jobs.outcomes(*story.jobs.every_try(["job"]))
+    assert (result.output, result.value, result.log) == (written, written, "")

@@ -31,6 +31,7 @@ from bondwork._client.store.job_table import Job
 from bondwork._client.store.schema import SCHEMA
 from bondwork._client.store.store import Store
 from bondwork._party.peer import Contact
+from bondwork._programs import outputs
 from bondwork._python.returned import Expected
 from bondwork._store.database import open_database
 from bondwork._work.blobs import DamagedBlob
@@ -254,10 +255,12 @@ class Jobs:
         expected = self.expected.get(task.job)
         try:
             with self.reading() as store:
+                has_sections = _has_sections(store, task)
                 if task.items:
                     metered = packed.outline(store.works, task) if task.meter else None
-                    return unpacking.of_bundle(task, self.files, metered, expected)
-                return unpacking.results(task, iter([store.works.get(task.output)]), expected)
+                    return unpacking.of_bundle(task, self.files, metered, expected, has_sections)
+                output = iter([store.works.get(task.output)])
+                return unpacking.results(task, output, expected, None, has_sections)
         except DamagedBlob as error:
             return unpacking.failures(task, str(error))
 
@@ -269,3 +272,11 @@ class Jobs:
                     store.tasks.collected(tasks)
         except BondworkError as error:
             warn(str(error))  # The caller still gets what it has paid for.
+
+
+def _has_sections(store: Store, task: Attempt) -> bool:
+    """A damaged program must not cost an output that is sound."""
+    try:
+        return outputs.has_sections(store.works.program(task.work))
+    except DamagedBlob:
+        return True

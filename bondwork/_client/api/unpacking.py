@@ -62,13 +62,17 @@ def failures(task: Attempt, reason: str | None = None) -> Iterator[Outcome]:
 
 
 def results(
-    task: Attempt, outputs: Iterator[bytes], expected: Expected | None, bill: Bill | None = None
+    task: Attempt,
+    outputs: Iterator[bytes],
+    expected: Expected | None,
+    bill: Bill | None = None,
+    has_sections: bool = True,
 ) -> Iterator[Outcome]:
     doubtful, ok_exit = bool(task.doubtful), task.deal.ok_exit
     for index, receipt, encoded in zip(task.places, receipts(task, bill), outputs, strict=True):
         assert receipt is not None
         output = Output.decode(encoded)
-        data = ending.split(output.data)[0]
+        data = ending.split(output.data)[0] if has_sections else output.data
         yield Result(
             output=data,
             status=output.status,
@@ -79,11 +83,16 @@ def results(
             _ok_exit=ok_exit,
             _sections=output.data[len(data) :],
             _expected=expected,
+            _has_sections=has_sections,
         )
 
 
 def of_bundle(
-    task: Attempt, files: BlobFolder, metered: Outline | None, expected: Expected | None
+    task: Attempt,
+    files: BlobFolder,
+    metered: Outline | None,
+    expected: Expected | None,
+    has_sections: bool = True,
 ) -> Iterator[Outcome]:
     try:
         bill, outputs = packed.read(files, task, metered)
@@ -94,7 +103,7 @@ def of_bundle(
         places = task.item_places
         listed = bill.indices if bill else range(task.items)
         outputs = compress(outputs, (places[item] != PASSED_ON for item in listed))
-    yield from results(task, outputs, expected, bill)
+    yield from results(task, outputs, expected, bill, has_sections)
 
 
 class InOrder:
