@@ -45,6 +45,9 @@ class Examiner:
     native: NativeCheck | None = None
     warns_of_errors: bool = True
     """A pool raises a task's exception, and so needs no warning of it."""
+    is_auto: bool = False
+    """A task that runs out of fuel gets more, so a trial that does is no failure."""
+    _too_long: set[bytes] = field(default_factory=set)
     _tried: dict[bytes, _Tried] = field(default_factory=dict)
     _arrivals: Arrivals = field(default_factory=Arrivals)
     _said: set[str] = field(default_factory=set)
@@ -63,6 +66,10 @@ class Examiner:
                 raise choice.lacking(self.title, "tzdata", self.runtime)
         self._note(data, run, limits, trial)
 
+    def note_too_long(self, data: bytes) -> None:
+        """Remember an input that needs more fuel than an examination has."""
+        self._too_long.add(sha256(data).digest())
+
     def examine(
         self,
         sample: Sequence[bytes],
@@ -78,9 +85,12 @@ class Examiner:
         tried: dict[bytes, _Tried] = {}
         left = TRIAL_FUEL if self.expected else 0
         for data in sample:
-            if (key := sha256(data).digest()) not in self._tried and left > 0:
+            if (key := sha256(data).digest()) in self._too_long:
+                left = 0
+            if key not in self._tried and left > 0:
                 run = trial(data, replace(limits, fuel=min(left, limits.fuel)))
-                is_cut_short = run.output.status == spec.OUT_OF_FUEL and left < limits.fuel
+                has_more = self.is_auto or left < limits.fuel
+                is_cut_short = run.output.status == spec.OUT_OF_FUEL and has_more
                 if run.output.status in _HOPELESS and not is_cut_short:
                     _warn_of_failure(self._failure(data, run, limits, trial))
                 self._note(data, run, limits, trial)

@@ -112,7 +112,7 @@ def _python(
         sent = found.whole(chosen, runtime)
         code = task.set_up(sent, runtime, *inputs, limits.output, blobs)
         expected = Expected.of(sent, named, settings.trust_models)
-        examiner = Examiner(title, runtime, expected if is_function else None)
+        examiner = Examiner(title, runtime, expected if is_function else None, is_auto=is_auto)
         if is_function and settings.check_native:
             examiner.native = NativeCheck(title, call(), expected, runtime, blobs)
         parts = examiner, runtime, is_function, expected

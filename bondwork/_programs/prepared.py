@@ -178,6 +178,8 @@ class Prepared:
                     " was tried here: going on with a higher limit. A task that never ends is paid"
                     " for up to the parties' limit, unless `fuel` or `max-spend` bounds it"
                 )
+                if most == self._limits.fuel:
+                    self.examiner.note_too_long(data)
             else:
                 self.examiner.judge(data, run, limits, self.trial)
             used = min(max(run.fuel, (most + 1) * ran_out), spec.MAX_FUEL)

@@ -75,6 +75,17 @@ def test_a_trial_that_runs_out_is_the_last_and_leads_to_a_higher_limit(monkeypat
     assert "still running after 1,000,000,000 fuel" in caplog.text
 
 
+def test_a_trial_that_runs_out_of_automatic_fuel_is_not_repeated_or_called_a_failure(
+    monkeypatch, caplog
+):
+    monkeypatch.setitem(vars(PYTHON), "limits", replace(PYTHON.limits, fuel=10**8))
+    ready = prepared(lambda n: sum(range(n + 1)), check_native=False)
+    first, other = ready.encode(10**9), ready.encode(10**9 + 1)
+    ready.sized(lambda: [first])
+    assert ready.examine([first], 1, list).tried == 0
+    assert ready.examine([other], 1, list).tried == 1 and "is paid for too" not in caplog.text
+
+
 def test_a_trial_that_shows_the_job_would_fail_refuses_it():
     for function, settings, reason in (
         (lambda n: "x" * 99, {"output_size": 50}, "output-too-large"),
