@@ -3,6 +3,7 @@
 import pytest
 
 import bondwork
+from bondwork._client.api.jobs import Jobs
 from bondwork._local.faucet import ETHER
 from bondwork._programs.prepared import Prepared
 from bondwork._protocol import messages
@@ -124,6 +125,16 @@ def test_an_item_stays_out_of_fuel_if_the_cap_has_no_room_for_a_higher_limit(sta
 def test_a_slashed_bundle_is_redone_by_another_server(stage):
     found, summary = run(stage, INPUTS, stage.server(cheat=0.5), stage.server(), bundle=250)
     assert are_right(INPUTS, found) and summary.slashed == 1
+
+
+def test_a_summary_counts_failed_items_without_reading_their_outputs(stage, monkeypatch):
+    inputs = uneven(20, 2 * 10**6)
+    inputs[2] = inputs[3] = "no numbers"
+    with stage.executor(stage.server(), bundle=20, fuel="auto") as executor:
+        found = list(executor.map("primes-v1", inputs))
+    assert [n for n, result in enumerate(found) if result.status != "ok"] == [2, 3]
+    monkeypatch.delattr(Jobs, "outcomes")
+    assert executor.summary().failed == 2
 
 
 def over_the_price(stage, server, count, is_dear, **settings):

@@ -51,7 +51,6 @@ class Jobs:
         self.files = self._store.works.files
         self.expected: dict[str, Expected] = {}
         """For each job that this process placed, this has what its values may hold."""
-        self._failed: dict[object, int] = {}
         self.is_shut = False
         """Once this is set, no job is added."""
 
@@ -239,12 +238,9 @@ class Jobs:
         return summarise(self.every_try(jobs), self._asset.brief, self._failed_in)
 
     def _failed_in(self, task: Attempt) -> int:
-        """A program may ask for a summary again and again, so each output is read only once."""
-        if (
-            key := (task.output, task.deal.ok_exit, tuple(task.own_items) if task.passed_on else ())
-        ) not in self._failed:
-            self._failed[key] = sum(map(unpacking.has_failed, self.outcomes(task)))
-        return self._failed[key]
+        if task.failed is None:  # A release fetched its outputs.
+            return sum(map(unpacking.has_failed, self.outcomes(task)))
+        return task.failed
 
     # Results
 

@@ -19,6 +19,7 @@ from bondwork._client.store.estimate import Billed
 from bondwork._client.store.store import Store
 from bondwork._party.connection import Rejected, Unreachable
 from bondwork._party.peer import Peer
+from bondwork._programs.outputs import succeeded
 from bondwork._protocol import bundles
 from bondwork._protocol.ledger import Ledger
 from bondwork._protocol.metering.bill import Bill, checked
@@ -39,6 +40,8 @@ class _Fetched(NamedTuple):
     data: bytes = b""
     packed: Blob | None = None
     billed: Billed | None = None
+    failed: int = 0
+    """The program failed on this many items of a bundle."""
 
 
 class _NotYet(Exception):
@@ -136,7 +139,14 @@ class Outputs:
     def _keep(self, task: Attempt, found: _Fetched) -> Attempt:
         file, size = found.packed or (None, None)
         output = found.hash if file else self._store.works.put(found.data)
-        return self._store.tasks.change(task, output=output, packed=file, packed_size=size)
+        failed = found.failed if file else _count_failed(task, [found.data])
+        return self._store.tasks.change(
+            task, output=output, packed=file, packed_size=size, failed=failed
+        )
+
+
+def _count_failed(task: Attempt, outputs: list[bytes]) -> int:
+    return sum(not succeeded(Output.decode(output), task.deal.ok_exit) for output in outputs)
 
 
 def _fetch_plain(tasks: list[bytes], peer: Peer) -> dict[bytes, _Fetched]:
@@ -158,7 +168,7 @@ def _fetch_bundle(
     task: Attempt, work: Outline, files: BlobFolder, peer: Peer
 ) -> dict[bytes, _Fetched]:
     """The pages go into a file, since a bundle's outputs need not fit in memory."""
-    hashes = bytearray()
+    hashes, failed = bytearray(), []
 
     def pages(bill: Bill | None, page: bytes) -> Iterator[bytes]:
         count = len(bill.lines) if bill else task.items
@@ -167,6 +177,7 @@ def _fetch_bundle(
             first = len(hashes) // 32
             outputs = bill.read_page(first, page) if bill else _read_page(page, count - first, work)
             hashes.extend(bundles.output_hashes(outputs))
+            failed.append(_count_failed(task, outputs))
             yield page
             if len(hashes) == 32 * count:
                 return
@@ -180,11 +191,12 @@ def _fetch_bundle(
         return {}
     except FalseListing:
         return {task.id: _Fetched(None)}
+    found = _Fetched(None, packed=file, failed=sum(failed))
     if bill is None:
-        return {task.id: _Fetched(bundles.outputs_root(bytes(hashes)), packed=file)}
+        return {task.id: found._replace(hash=bundles.outputs_root(bytes(hashes)))}
     timing = task.timing
     is_explained = bill.is_explained(timing.seconds_left, timing.release_window, timing.fuel_rate)
-    return {task.id: _Fetched(bill.root, packed=file, billed=Billed.of(bill, is_explained))}
+    return {task.id: found._replace(hash=bill.root, billed=Billed.of(bill, is_explained))}
 
 
 def _fetch_bill(task: Attempt, work: Outline, peer: Peer) -> Bill:

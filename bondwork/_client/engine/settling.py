@@ -127,7 +127,10 @@ def _pass_on(store: Store, task: Attempt) -> Attempt:
     if count in (0, task.size):
         return store.tasks.change(task, State.REPLACED, error=None) if count else task
     first = next(place for place in places if place != PASSED_ON)
-    return store.tasks.change(task, position=first, place_list=pack_places(places), passed_on=count)
+    failed = task.failed and task.failed - sum(len(part.items) for part in parts if part.status)
+    return store.tasks.change(
+        task, position=first, place_list=pack_places(places), passed_on=count, failed=failed
+    )
 
 
 def give_up(store: Store, task: Attempt, reason: str) -> None:

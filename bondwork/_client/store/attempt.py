@@ -111,6 +111,7 @@ class Attempt(NamedTuple):
     meter: bytes | None
     timing_text: str | None
     billed_text: str | None
+    failed: int | None
     deal: Deal
 
     @property

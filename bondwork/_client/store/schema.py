@@ -131,6 +131,8 @@ ALTER TABLE tasks ADD COLUMN ran_out TEXT;
 ALTER TABLE tasks ADD COLUMN meter BLOB;
 ALTER TABLE tasks ADD COLUMN timing_text TEXT;
 ALTER TABLE tasks ADD COLUMN billed_text TEXT;
+-- The program failed on this many of its inputs. An output that a release fetched has no count.
+ALTER TABLE tasks ADD COLUMN failed INTEGER;
 -- Until an input has ended within its fuel, only the one at `first_raised` gets higher limits.
 ALTER TABLE jobs ADD COLUMN fuel_sufficed INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE jobs ADD COLUMN first_raised INTEGER;

@@ -4,7 +4,7 @@ from bondwork._client.store.attempt import FINISHED, ON_CHAIN, UNREFUSED, State
 
 DRAFT_FIELDS = "server batch id secret revealed_for output packed error report meter timing_text"
 """These are cleared when a batch is dissolved."""
-_OUTPUT = "output packed packed_size"
+_OUTPUT = "output packed packed_size failed"
 _BID = "cost audit_cost budget most work estimate_text meter timing_text"
 _ENDING = "receipt commitment verdict owed_until report timing_text"
 _SAME = None
@@ -22,7 +22,7 @@ _TABLE = (
     ([State.DRAFTED, *ON_CHAIN], [State.OWED], _ENDING),
     ([State.OWED], [_SAME], f"report error billed_text {_OUTPUT}"),
     # Later attempts take over the items that a bill leaves out, or that ran out of a limit.
-    ([State.OWED], [_SAME], "position place_list passed_on"),
+    ([State.OWED], [_SAME], "position place_list passed_on failed"),
     ([State.OWED], [State.HELD, *FINISHED, State.REPLACED], "error"),
     ([State.OWED, State.HELD, State.DONE], [_SAME], "doubtful error"),
     ([State.HELD], [State.DONE, State.REPLACED], "error"),
