@@ -78,7 +78,7 @@ def test_a_trial_that_runs_out_is_the_last_and_leads_to_a_higher_limit(monkeypat
 def test_a_trial_that_runs_out_of_automatic_fuel_is_not_repeated_or_called_a_failure(
     monkeypatch, caplog
 ):
-    monkeypatch.setitem(vars(PYTHON), "limits", replace(PYTHON.limits, fuel=10**8))
+    monkeypatch.setitem(vars(PYTHON), "limits", replace(PYTHON.limits, fuel=10**9))
     ready = prepared(lambda n: sum(range(n + 1)), check_native=False)
     first, other = ready.encode(10**9), ready.encode(10**9 + 1)
     ready.sized(lambda: [first])
