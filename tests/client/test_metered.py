@@ -1,18 +1,26 @@
 """A client buys metered bundles, and places again what a ceiling or a limit left undone."""
 
+from itertools import islice
+
 import pytest
 
 import bondwork
 from bondwork._client.api.jobs import Jobs
+from bondwork._client.engine import settling
+from bondwork._client.store.attempt import UNFINISHED, State
 from bondwork._local.faucet import ETHER
+from bondwork._programs.fuel import Use
 from bondwork._programs.prepared import Prepared
 from bondwork._protocol import messages
 from bondwork._protocol.events import AuditClosed, AuditOpened
+from bondwork._protocol.metering.ceilings import Usage
 from bondwork._protocol.offers import SERVER_TARIFF
 from bondwork._work.builtin import primes
 from bondwork._work.reference import read_fuel
+from bondwork._work.spec import Limits
 from tests.faults.test_kill import around, kill_at
-from tests.support.cheating_market import is_right, new_stage
+from tests.support.cheating_market import Gate, is_right, new_stage
+from tests.support.modules import ECHO
 from tests.support.proxy import asking, estimating
 from tests.support.world import HOUR, holds, results
 
@@ -135,6 +143,74 @@ def test_a_summary_counts_failed_items_without_reading_their_outputs(stage, monk
     assert [n for n, result in enumerate(found) if result.status != "ok"] == [2, 3]
     monkeypatch.delattr(Jobs, "outcomes")
     assert executor.summary().failed == 2
+
+
+@slow
+def test_a_cancelled_bundle_pays_for_what_was_begun_and_buys_no_more(stage):
+    executor = stage.executor(stage.server(runner=(gate := Gate())), bundle=500)
+    with gate:
+        found = executor.map("primes-v1", INPUTS)
+        assert executor._session.wait_for(lambda: gate.started, 60)
+        with executor._jobs.reading() as store:
+            (task,) = store.tasks.in_state(*UNFINISHED)
+        executor._jobs.cancel([task.job])
+        executor._session.peers.get("server", task.deal.servers[0]).cancel([task.id])
+    executor.shutdown()
+    summary = executor.summary()
+    assert 0 < summary.outputs < summary.tasks == 500 and summary.spent == -stage.client_gain()
+    assert are_right(INPUTS[: summary.outputs], islice(found, summary.outputs))
+    with pytest.raises(bondwork.TaskFailed, match="cancelled"):
+        next(found)
+    assert len(stage.budgets()) == 1
+
+
+@slow
+def test_a_server_that_ends_early_for_no_reason_gets_no_more(stage, monkeypatch):
+    allow = Usage.allow
+    monkeypatch.setattr(Usage, "allow", lambda own, *rest: None if own.fuel else allow(own, *rest))
+    failing = pytest.raises(bondwork.TaskFailed, match="left it out of a bundle for no reason")
+    with stage.executor(stage.server(), bundle=500) as executor, failing:
+        list(executor.map("primes-v1", INPUTS))
+    summary = executor.summary()
+    assert 0 < summary.outputs == 500 - summary.failed < 500 and len(stage.budgets()) == 1
+
+
+@slow
+@pytest.mark.parametrize(("budget", "is_enough"), [(10**15, True), (5 * 10**12, False)])
+def test_the_parts_of_a_bundle_stay_within_its_budget(stage, budget, is_enough):
+    with stage.executor(stage.server(), bundle=200, fuel="auto", budget=budget) as executor:
+        executor.map("primes-v1", uneven(200, 2 * 10**6))
+    with executor._jobs.reading() as store:
+        ended = [task.ending for task in store.tasks.in_state(*State) if task.ending]
+    assert (executor.summary().failed == 0) == is_enough
+    assert 0 < sum(receipt.wage for receipt in ended) <= 200 * budget
+
+
+@slow
+def test_the_parts_of_a_bundle_are_redone_once_their_server_is_caught(stage):
+    inputs = uneven(200, 2 * 10**6)
+    first, other = stage.server(), stage.server(fuel_price=3 * SERVER_TARIFF.fuel_price)
+    with stage.executor(first, other, bundle=200, fuel="auto") as executor:
+        found = list(executor.map("primes-v1", inputs))
+        assert len({result.receipt.task for result in found}) > 1
+        with executor._jobs.writing() as store:
+            (job,) = store.jobs.of_session(executor._jobs.session)
+            settling._caught(store, first.address)
+        executor._session.wait_for(lambda: not executor._jobs.is_waiting())
+        again = list(executor._results(job))
+    assert are_right(inputs, again) and not any(result.doubtful for result in again)
+    assert other.address in {result.receipt.server for result in again}
+    assert executor.summary().spent == -stage.client_gain()
+
+
+@slow
+@pytest.mark.parametrize("bundle", [None, 4])
+def test_an_output_that_passes_an_automatic_limit_is_placed_again(stage, monkeypatch, bundle):
+    monkeypatch.setattr(Prepared, "sized", lambda *_, **__: (Limits(10**6, output=8), Use(True)))
+    texts = [b"a", b"b" * 100, b"c", b"d" * 1000]
+    with stage.executor(stage.server(), bundle=bundle, fuel="auto") as executor:
+        found = [result.output for result in executor.map(ECHO, texts)]
+    assert found == texts and executor.summary().failed == 0
 
 
 def over_the_price(stage, server, count, is_dear, **settings):
