@@ -5,17 +5,19 @@ from dataclasses import replace
 
 import pytest
 
+from bondwork._client.engine.reveal import is_chosen
 from bondwork._client.planning import assurance
 from bondwork._client.planning.bidding import bid
 from bondwork._client.planning.plan import Wishes, plan_job
 from bondwork._client.planning.quote import Refusal
 from bondwork._client.store.deal import Windows
 from bondwork._client.store.estimate import Billed
+from bondwork._client.store.peer_table import Record
 from bondwork._programs.fuel import Use
 from bondwork._protocol.metering.ceilings import Usage
 from bondwork._work.reference import read_fuel
-from bondwork._work.spec import MIB, OUT_OF_FUEL, OUTPUT_TOO_LARGE, Limits
-from tests.support.client_parts import group, metering_quote
+from bondwork._work.spec import MIB, OUT_OF_FUEL, OUTPUT_TOO_LARGE, Limits, Output
+from tests.support.client_parts import group, metering_quote, task
 
 QUOTE, TRIED = metering_quote(), Use(True, 10**6, 30)
 
@@ -126,3 +128,10 @@ def test_a_server_that_backs_a_ceiling_of_only_one_item_is_refused():
     backed = replace(QUOTE.server.staking, max_audit_cost=part.bids[0].price.audit_cost)
     with pytest.raises(Refusal, match="cannot back an audit cost"):
         best(part, quote=QUOTE._replace(server=replace(QUOTE.server, staking=backed)))
+
+
+@pytest.mark.parametrize("status", [OUT_OF_FUEL, OUTPUT_TOO_LARGE])
+def test_a_plain_output_that_would_buy_another_task_is_audited(status):
+    estimate, digest = planned(bundle=None).estimate, Output(status).digest()
+    assert is_chosen(task(output=digest, estimate_text=estimate.text), Record())
+    assert not is_chosen(task(output=digest), Record())

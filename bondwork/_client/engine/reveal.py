@@ -89,11 +89,10 @@ def chosen(released: Released, tasks: Mapping[bytes, Attempt], server: Record) -
 def is_chosen(task: Attempt, server: Record) -> bool:
     if (server.caught and task.deal.on_slash != "ignore") or (task.sample and not task.items):
         return True
-    # This output buys the server a dearer task, which is a gain that no deposit allows for.
-    if task.output in EXHAUSTED and (estimate := task.estimate):
-        status = EXHAUSTED[task.output]
-        if status == OUT_OF_FUEL and estimate.raised(status, estimate.usual):
-            return True
+    # This output buys the server another task, which is a gain that no deposit allows for.
+    status, estimate = EXHAUSTED.get(task.output or b""), task.estimate
+    if status and estimate and estimate.raised(status, estimate.usual):
+        return True
     luck = int.from_bytes(sha256(b"challenge" + task.secret).digest()[:6])
     return luck < task.deal.challenged_share(task.items > 0) * 2**48
 
