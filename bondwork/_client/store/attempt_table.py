@@ -84,8 +84,8 @@ class AttemptTable:
     def waiting(self, job: str, limit: int, only_raised: int | None) -> list[Attempt]:
         """Given the place `only_raised`, leave out the other inputs that need a higher limit."""
         condition = (
-            "state = 'waiting' AND job = ? AND (ran_out IS NULL OR position = coalesce(?, position))"
-            " ORDER BY position LIMIT ?"
+            "state = 'waiting' AND job = ?"
+            " AND (ran_out IS NULL OR position = coalesce(?, position)) ORDER BY position LIMIT ?"
         )
         return self._select(condition, job, only_raised, limit, index="tasks_by_state")
 
