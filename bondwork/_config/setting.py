@@ -24,6 +24,8 @@ class Sources:
     environ: Mapping[str, str]
     filed: Mapping[str, object]
     path: Path = FILE
+    are_keywords: bool = False
+    """The caller gave its values as Python's keyword arguments, so errors name them that way."""
 
 
 class Section:
@@ -81,7 +83,8 @@ class Setting(Generic[Value]):
 
     def _look_up(self, sources: Sources) -> object:
         if self.name in sources.given:
-            return self._parse(sources.given[self.name], f"--{self.name}")
+            place = self.name.replace("-", "_") if sources.are_keywords else f"--{self.name}"
+            return self._parse(sources.given[self.name], place)
         if text := sources.environ.get(self.variable, "").strip():
             return self._parse(text.replace(",", " ").split() if self.many else text, self.variable)
         if self.name in sources.filed:

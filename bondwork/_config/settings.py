@@ -25,13 +25,18 @@ class Settings(ChainSettings, ProgramSettings, ClientSettings, ServiceSettings):
     """`given` holds the caller's own values by flag name; None means that one is not given."""
 
     def __init__(
-        self, given: Mapping[str, object], role: str | None = None, config: Path | None = None
+        self,
+        given: Mapping[str, object],
+        role: str | None = None,
+        config: Path | None = None,
+        *,
+        are_keywords: bool = False,
     ) -> None:
         named = config or os.environ.get("BONDWORK_CONFIG")
         path = Path(named) if named else FILE
         tables = _read_file(path) if named or FILE.exists() else {}
         filed = tables.get(None, {}) | (tables.get(role, {}) if role else {})
-        self.sources = Sources(_by_flag(given), dict(os.environ), filed, path)
+        self.sources = Sources(_by_flag(given), dict(os.environ), filed, path, are_keywords)
 
     @classmethod
     def only(cls, **given: object) -> Self:

@@ -258,4 +258,5 @@ class Holder:
             if is_news or (is_current and self.is_mine(ending.entry)):
                 self.outcomes[ending.outcome] += 1
             if is_news and ending.outcome not in ("paid", "refunded"):
-                log.info("audit of task %s: %s", ending.entry.id.hex()[:16], ending.outcome)
+                role, task = self.party.role, ending.entry.id.hex()[:16]
+                log.info("the %s saw the audit of task %s: %s", role, task, ending.outcome)

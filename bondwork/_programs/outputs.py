@@ -15,7 +15,8 @@ from bondwork._work.spec import Code, Output, Run, Setup
 
 _ASK = "a trial of this input names a value that is enough, if there is one"
 _ADVICE = {
-    spec.OUT_OF_FUEL: f": it passed the limit `fuel`, and {_ASK}",
+    spec.OUT_OF_FUEL: f": it passed the limit `fuel`, and {_ASK}."
+    " An automatic limit rises only as far as `max-spend` and your balance allow",
     spec.OUT_OF_MEMORY: f": it passed the limit `memory`, and {_ASK}",
     spec.OUTPUT_TOO_LARGE: ": it passed the limit `output-size`, which can be"
     f" {spec.MAX_OUTPUT // spec.MIB} MiB at most. Past that, return less or split the task",

@@ -11,6 +11,7 @@ import pytest
 
 import bondwork
 from bondwork import BondworkError, DoubtfulResults, PoolExecutor, Program
+from bondwork._client.api.jobs import Jobs
 from bondwork._client.pool import calls, progress
 from bondwork._client.pool.gathering import Gathered
 from bondwork._local.cheat import CheatingRunner
@@ -165,3 +166,23 @@ def test_the_executor_and_the_command_choose_too_and_a_dry_run_is_free(market, t
     assert found["tasks"] == 100 and found["bound"] < 0.05 and found["price"] and found["seconds"]
     assert "no bound" in run(*words, "--dry-run").out
     assert run("status", "--json").out == before and not (tmp_path / "out").exists()
+
+
+def test_a_bad_setting_is_named_as_the_keyword_that_gave_it(market):
+    with pytest.raises(BondworkError, match=r"^max_spend: '1 ehter' has the unknown unit"):
+        PoolExecutor(max_spend="1 ehter")
+
+
+def test_the_summary_after_ctrl_c_says_that_it_is_not_the_whole_price(monkeypatch, capsys):
+    may_go_on = threading.Event()
+    monkeypatch.setattr(CheatingRunner, "_luck", lambda *_: may_go_on.wait(60) and None)
+    monkeypatch.setattr(Jobs, "cancel", lambda *_: None)  # The server has begun.
+    with bondwork.local(node="anvil", cheat=0.3):
+        with pytest.raises(KeyboardInterrupt), PoolExecutor() as pool:
+            future = pool.submit(add, 1)
+            while not pool.summary().tasks:
+                assert not wait([future], timeout=0.05).done
+            raise KeyboardInterrupt
+        pool.shutdown()
+        may_go_on.set()
+    assert f"Bondwork: {pool.summary()} Open tasks may cost more.\n" in capsys.readouterr().err

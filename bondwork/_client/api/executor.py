@@ -89,7 +89,8 @@ class Executor:
     ) -> None:
         given = {name.replace("_", "-"): v for name, v in locals().items()}
         given = {name: value for name, value in given.items() if name in SETTINGS}
-        self._settings = settings = Settings(given, "client", Path(config) if config else None)
+        file = Path(config) if config else None
+        self._settings = settings = Settings(given, "client", file, are_keywords=True)
         settings.check(*PROGRAM_SETTINGS, "trust-models", "check-native")
         self._packages = Program(b"", packages=packages).packages
         self._wishes = Wishes.of(settings)

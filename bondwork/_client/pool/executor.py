@@ -163,8 +163,9 @@ class PoolExecutor(concurrent.futures.Executor):
             self._buyer.shutdown()
         finally:
             if (summary := self.summary()).tasks:
+                more = " Open tasks may cost more." if self._buyer.jobs.is_waiting() else ""
                 with suppress(AttributeError, OSError, ValueError):
-                    sys.stderr.write(printable(f"Bondwork: {summary}") + "\n")
+                    sys.stderr.write(printable(f"Bondwork: {summary}{more}") + "\n")
 
     def _wait(self, closing: threads.Running[None]) -> None:
         try:
