@@ -9,7 +9,8 @@ import pytest
 from bondwork import Program
 from bondwork._programs.outputs import value_of
 from bondwork._protocol.offers import ProgramTerms, Tariff
-from bondwork._sandbox.execute import run_items
+from bondwork._sandbox.execute import run_chunk
+from bondwork._work.chunks import Request
 from bondwork._work.host import Host
 from bondwork._work.spec import Output
 from tests.python.running import blobs, call, prepared
@@ -20,7 +21,8 @@ SEEN = []
 
 def values(ready, *inputs):
     """They run one after the other in this process, as a bundle's items do in a worker."""
-    encoded = run_items(ready.code, ready.limits(list), [*map(ready.encode, inputs)], Host(blobs()))
+    request = Request(ready.limits(list), [*map(ready.encode, inputs)])
+    encoded = run_chunk(ready.code, request, Host(blobs())).outputs
     return [value_of(output.status, output.data) for output in map(Output.decode, encoded)]
 
 
