@@ -18,7 +18,7 @@ from contextlib import ExitStack, contextmanager
 from aiohttp import web
 
 from benchmarks._processes import next_line
-from bondwork._base.listen import listening
+from bondwork._base.network.listen import listening
 from bondwork._base.text import table
 from bondwork._chain.node import Node, RpcError
 from bondwork._local.faucet import ETHER

@@ -12,8 +12,8 @@ import requests
 from eth_utils.conversions import to_hex
 
 from bondwork._base.forks import cached_property
-from bondwork._base.sessions import session_for, was_unsent, why_unreachable
-from bondwork._base.urls import checked_url
+from bondwork._base.network.sessions import session_for, was_unsent, why_unreachable
+from bondwork._base.network.urls import checked_url
 from bondwork._chain.errors import NodeError, RpcError, Unavailable
 
 _CONNECT_SECONDS, _ANSWER_SECONDS, _RUN_SECONDS = 5, 20, 60

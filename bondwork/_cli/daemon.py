@@ -5,9 +5,9 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from bondwork._base.listen import listening
 from bondwork._base.log import log, show_log, warn
-from bondwork._base.urls import is_loopback
+from bondwork._base.network.listen import listening
+from bondwork._base.network.urls import is_loopback
 from bondwork._chain.checks import clock_problem
 from bondwork._chain.node import NodeError
 from bondwork._cli.options import NODE, SENDING, settings_from

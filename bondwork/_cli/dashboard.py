@@ -9,10 +9,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from bondwork._base import clock
-from bondwork._base.listen import listening
 from bondwork._base.log import show_log, warn
+from bondwork._base.network.listen import listening
+from bondwork._base.network.urls import is_loopback
 from bondwork._base.text import printable
-from bondwork._base.urls import is_loopback
 from bondwork._cli.options import NODE, add_settings, settings_from
 from bondwork._config.connect import open_escrow, pace_of
 from bondwork._dashboard import export

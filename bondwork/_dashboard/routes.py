@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from bondwork._base.urls import is_loopback
+from bondwork._base.network.urls import is_loopback
 from bondwork._dashboard.feed import Feed
 from bondwork._dashboard.page import render, to_json
 

@@ -12,7 +12,7 @@ from bondwork._auditor.auditor import open_auditor
 from bondwork._base import clock, threads
 from bondwork._base.amounts import parse_amount
 from bondwork._base.errors import BondworkError
-from bondwork._base.listen import listening
+from bondwork._base.network.listen import listening
 from bondwork._chain.escrow import Escrow
 from bondwork._chain.node import Node
 from bondwork._chain.wallet import Wallet

@@ -6,7 +6,7 @@ from web3 import HTTPProvider, Web3
 from web3.contract import Contract
 
 from bondwork._base.forks import cached_property
-from bondwork._base.sessions import session_for
+from bondwork._base.network.sessions import session_for
 from bondwork._chain.escrow import Escrow
 from bondwork._chain.following.follower import read_events
 from bondwork._protocol.events import Outcome

@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 from aiohttp.typedefs import Middleware
 
 from bondwork._base import threads
-from bondwork._base.listen import listening
+from bondwork._base.network.listen import listening
 from bondwork._daemon.routes import Daemon, application
 from bondwork._party.peer import Contact
 

@@ -11,7 +11,7 @@ from typing import Any, Self
 from bondwork._auditor.auditor import open_auditor
 from bondwork._base import clock, forks
 from bondwork._base.errors import BondworkError
-from bondwork._base.listen import listening
+from bondwork._base.network.listen import listening
 from bondwork._chain.pace import LOCAL_PACE
 from bondwork._chain.wallet import Wallet
 from bondwork._client.api.executor import Executor

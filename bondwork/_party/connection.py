@@ -13,8 +13,8 @@ from eth_account.signers.local import LocalAccount
 from bondwork._base import clock
 from bondwork._base.addresses import checked_address
 from bondwork._base.errors import BondworkError
-from bondwork._base.sessions import session_for, was_unsent, why_unreachable
-from bondwork._base.urls import checked_url
+from bondwork._base.network.sessions import session_for, was_unsent, why_unreachable
+from bondwork._base.network.urls import checked_url
 from bondwork._protocol import messages, signing
 from bondwork._protocol.encoding import Malformed, decode
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from aiohttp import web
 
-from bondwork._base.listen import listening
+from bondwork._base.network.listen import listening
 from bondwork._chain.node import Node
 
 API_KEY = "k3y-0f-the-provider"

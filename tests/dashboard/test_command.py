@@ -8,8 +8,8 @@ import pytest
 from playwright.sync_api import expect
 
 from bondwork._base.errors import BondworkError
-from bondwork._base.listen import listening
-from bondwork._base.sessions import session_for
+from bondwork._base.network.listen import listening
+from bondwork._base.network.sessions import session_for
 from bondwork._dashboard import export
 from bondwork._dashboard.feed import Feed
 from bondwork._dashboard.routes import application

@@ -9,7 +9,7 @@ from datetime import datetime
 from prometheus_client.parser import text_string_to_metric_families
 
 from bondwork._base.log import log, say_last, show_log
-from bondwork._base.sessions import session_for
+from bondwork._base.network.sessions import session_for
 from bondwork._chain.node import NodeError
 from tests.support.processes import until
 from tests.support.threaded_parties import FEE, FUND, primes

@@ -177,8 +177,8 @@ def test_a_child_has_its_own_connections_and_keeps_no_port(run):
     run("""
         from aiohttp import web
         from bondwork._base.forks import Stack
-        from bondwork._base.listen import listening
-        from bondwork._base.sessions import session_for
+        from bondwork._base.network.listen import listening
+        from bondwork._base.network.sessions import session_for
 
         async def port(request):
             return web.json_response(request.transport.get_extra_info("peername")[1])

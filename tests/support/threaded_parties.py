@@ -10,7 +10,7 @@ from sqlite3 import connect
 
 from bondwork._auditor.auditor import open_auditor
 from bondwork._base.limits import least_budget
-from bondwork._base.listen import listening
+from bondwork._base.network.listen import listening
 from bondwork._base.policies import best_wage
 from bondwork._chain.following.follower import read_events
 from bondwork._config.settings import Settings

@@ -8,7 +8,7 @@ from contextlib import ExitStack, closing, contextmanager
 
 from eth_account import Account
 
-from bondwork._base.sessions import session_for
+from bondwork._base.network.sessions import session_for
 from bondwork._chain.following.follower import read_events
 from bondwork._chain.node import Node, unhex
 from bondwork._chain.pace import LOCAL_PACE

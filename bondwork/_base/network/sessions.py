@@ -10,7 +10,7 @@ from requests.adapters import BaseAdapter, HTTPAdapter
 from urllib3.exceptions import MaxRetryError
 
 from bondwork._base import clock, forks
-from bondwork._base.urls import is_loopback
+from bondwork._base.network.urls import is_loopback
 
 _IDLE_SECONDS = 45
 """A router may forget a connection that is idle for longer, and tell neither side."""

@@ -1,0 +1,1 @@
+"""These modules listen for HTTP, keep connections open, and read URLs."""
