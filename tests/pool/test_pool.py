@@ -3,6 +3,7 @@
 import decimal
 import itertools
 import json
+import os
 import re
 import threading
 from concurrent.futures import wait
@@ -186,3 +187,18 @@ def test_the_summary_after_ctrl_c_says_that_it_is_not_the_whole_price(monkeypatc
         pool.shutdown()
         may_go_on.set()
     assert f"Bondwork: {pool.summary()} Open tasks may cost more.\n" in capsys.readouterr().err
+
+
+def test_in_a_forked_child_open_futures_and_maps_raise_at_once(pool):
+    begun = pool.map(add, itertools.count(), buffersize=1)
+    assert next(begun) == 0
+    future = pool.submit(add, 1, 2)
+    if not (child := os.fork()):
+        try:
+            assert "across a fork" in str(future.exception(0))
+            with pytest.raises(BondworkError, match="across a fork"):
+                next(begun)
+            os._exit(0)
+        finally:
+            os._exit(1)
+    assert os.waitpid(child, 0)[1] == 0 and future.result() == 3

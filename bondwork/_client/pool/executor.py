@@ -134,6 +134,7 @@ class PoolExecutor(concurrent.futures.Executor):
     def _put(
         self, fn: Any, source: Stream | None, args: Sequence[Any], kwargs: Mapping[str, Any]
     ) -> tuple[CallFuture[Any], int]:
+        self._buyer.jobs.require_own()
         future = CallFuture[Any]()
         try:
             call = calls.capture(next(self._numbers), _function_of(fn), args, kwargs)

@@ -1,11 +1,15 @@
 """A pool gives one of these futures for each call."""
 
+import threading
 from collections.abc import Mapping
 from concurrent.futures import Future, _base
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import TypeVar
 
+from bondwork._base import forks
+from bondwork._base.errors import BondworkError
+from bondwork._client.api.jobs import FORKED
 from bondwork._client.results import Doubt, DoubtfulResults, Receipt, Result
 
 Value = TypeVar("Value")
@@ -31,6 +35,10 @@ class CallFuture(Future[Value]):
     _size = 0
     """This counts the bytes of its output."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        forks.private(self, CallFuture._disown)
+
     def result(self, timeout: float | None = None) -> Value:
         if doubt := self._doubt():
             raise doubt
@@ -44,6 +52,13 @@ class CallFuture(Future[Value]):
         if receipt and purchase and receipt.task in purchase.doubted and not receipt.audited:
             return doubtful()
         return None
+
+    def _disown(self) -> None:
+        """In a forked child no thread would end it, or let go of a lock that it held."""
+        self._condition = threading.Condition()
+        if not self.done():
+            super().__init__()  # This drops the parent's callbacks, which must not run twice.
+            self.set_exception(BondworkError(FORKED))
 
 
 def doubtful(result: Result | None = None) -> DoubtfulResults:
