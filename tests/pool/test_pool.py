@@ -14,6 +14,9 @@ import bondwork
 from bondwork import BondworkError, DoubtfulResults, PoolExecutor, Program
 from bondwork._client.api.jobs import Jobs
 from bondwork._client.pool import calls, progress
+
+
+from bondwork._client.pool import buying, calls, progress
 from bondwork._client.pool.gathering import Gathered
 from bondwork._local.cheat import CheatingRunner
 from bondwork._programs.prepared import Prepared
@@ -202,3 +205,20 @@ def test_in_a_forked_child_open_futures_and_maps_raise_at_once(pool):
         finally:
             os._exit(1)
     assert os.waitpid(child, 0)[1] == 0 and future.result() == 3
+
+
+@pytest.mark.parametrize("way", ["shutdown", "timeout"])
+def test_a_job_that_is_given_up_while_it_is_being_placed_is_not_bought(market, monkeypatch, way):
+    is_placing, may_go_on = threading.Event(), threading.Event()
+    monkeypatch.setattr(buying, "require_parties_gas", lambda *_: is_placing.set() or may_go_on.wait())
+    with PoolExecutor() as pool:
+        values = pool.map(add, range(20), timeout=0)
+        futures = [] if way == "timeout" else [pool.submit(add, 1)]
+        assert is_placing.wait(120)
+        if futures:
+            pool.shutdown(wait=False, cancel_futures=True)
+        else:
+            with pytest.raises(TimeoutError):
+                next(values)
+        may_go_on.set()
+    assert pool.summary().tasks == 0 and all(future.cancelled() for future in futures)

@@ -17,7 +17,7 @@ from bondwork._client.planning.plan import Group, Plan
 from bondwork._client.pool import calls
 from bondwork._client.pool.calls import Call
 from bondwork._client.pool.delivering import Delivering
-from bondwork._client.pool.futures import CallFuture
+from bondwork._client.pool.futures import CallFuture, call_off
 from bondwork._client.pool.gathering import Gathered, Gathering
 from bondwork._client.pool.progress import Progress
 from bondwork._client.pool.trying import AllRaised, Trials
@@ -142,6 +142,11 @@ class Buyer(Executor):
     def _start(self, prepared: Prepared, plan: Plan, futures: list[CallFuture[Any]]) -> None:
         deal, quotes = self._current_terms()
         require_parties_gas(deal, plan, quotes)
+        if futures[0]._is_unwanted:
+            self.progress.count(len(futures))
+            for future in futures:
+                call_off(future)
+            return
         self.progress.seconds_each = forecast([plan], quotes, str).seconds / len(futures)
         self._jobs.expected[job := secrets.token_hex(6)] = prepared.expected
         self._delivering.add(job, futures)
@@ -150,6 +155,8 @@ class Buyer(Executor):
         except BaseException:
             self._delivering.drop(job)
             raise
+        if futures[0]._is_unwanted:  # Whoever gave it up found no job to stop yet.
+            self.call_off([job])
         self._session.wake()
 
 

@@ -1,11 +1,11 @@
 """A pool gives one of these futures for each call."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Future, _base
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from bondwork._base import forks
 from bondwork._base.errors import BondworkError
@@ -34,6 +34,8 @@ class CallFuture(Future[Value]):
     _purchase: Purchase | None = None
     _size = 0
     """This counts the bytes of its output."""
+    _is_unwanted = False
+    """This tells the buyer of a call that was given up when it was too late to `cancel` it."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -67,6 +69,14 @@ def doubtful(result: Result | None = None) -> DoubtfulResults:
         " nobody checked cannot be trusted: run these calls again, with another server",
         [Doubt(result._index, result, None)] if result else [],
     )
+
+
+def abandon(futures: Sequence[CallFuture[Any]]) -> set[str]:
+    """Cancel what is pending, and return the jobs of the calls that are running."""
+    for future in futures:
+        future._is_unwanted = True
+    running = [future for future in futures if not future.cancel()]
+    return {future._purchase.job for future in running if future._purchase and not future.done()}
 
 
 def call_off(future: Future[Value]) -> None:

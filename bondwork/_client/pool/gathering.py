@@ -11,7 +11,7 @@ from typing import Any
 from bondwork._base import clock
 from bondwork._client.pool import calls
 from bondwork._client.pool.calls import Call
-from bondwork._client.pool.futures import CallFuture
+from bondwork._client.pool.futures import CallFuture, abandon
 from bondwork._programs.program import Program
 from bondwork._work.spec import MIB
 
@@ -116,8 +116,7 @@ class Gathering:
         with self._changed:
             unbought = [*self._waiting, *filter(None, [self._taken])]
             futures = [future for gathered in unbought for future in gathered.futures]
-        for future in futures:
-            future.cancel()
+        abandon(futures)
 
     def close(self) -> None:
         with self._changed:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence, 
 from typing import Any
 
 from bondwork._base import clock
-from bondwork._client.pool.futures import CallFuture, Purchase, doubtful
+from bondwork._client.pool.futures import CallFuture, Purchase, abandon, doubtful
 from bondwork._client.pool.gathering import MOST_BYTES, MOST_CALLS
 
 _FIRST_WINDOW, _GROWTH = 256, 4
@@ -87,8 +87,7 @@ class Stream:
     def stop(self) -> None:
         """Buy nothing more for it. A reader that comes later gets `CancelledError`."""
         self.give_up()
-        running = [future for future in list(self._ahead) if not future.cancel()]
-        if jobs := {f._purchase.job for f in running if f._purchase and not f.done()}:
+        if jobs := abandon(list(self._ahead)):
             self._call_off(jobs)
 
     def _top_up(self) -> bool:
