@@ -48,6 +48,15 @@ def test_a_generator_an_exception_and_an_early_end(market, capsys):
             values.close()
 
 
+@pytest.mark.filterwarnings("ignore:.*tasks")
+def test_leaving_a_block_of_parallel_buys_none_of_what_its_generator_has_left(market, capsys):
+    with joblib.parallel_config(backend="bondwork"):
+        with Parallel(n_jobs=2, return_as="generator") as parallel:
+            values = parallel(delayed(add)(n) for n in range(50))
+        values.close()
+    assert "for 50 outputs" not in capsys.readouterr().err
+
+
 def test_max_spend_caps_all_the_calls_in_a_block(market):
     with PoolExecutor(tolerance=0.2) as pool:
         cap = pool.quote(add, range(100)).reserve * 3 // 2

@@ -53,10 +53,10 @@ class Backend(ParallelBackendBase):  # type: ignore[misc]
             self._users -= 1
             if self._users or not (pool := self._pool):
                 return
-            error = sys.exception() if self._is_aborted else None
-            self._pool, self._is_aborted = None, False
+            is_aborted, self._pool, self._is_aborted = self._is_aborted, None, False
+            error = sys.exception() if is_aborted else None
             try:
-                if error:
+                if is_aborted:
                     pool.shutdown(wait=False, cancel_futures=True)
                 pool.__exit__(type(error), error, None)
             finally:
