@@ -75,7 +75,7 @@ def run(args: argparse.Namespace) -> int:
     settings = settings_from(args, "client")
     settings.check(*CLIENT_SETTINGS, *PROGRAM_SETTINGS)
     lines = [] if args.resume is not None else read_lines(args)
-    with closing(Session(*connect(settings), settings.max_spend)) as session:
+    with closing(Session(*connect(settings), settings.max_spend, args.dry_run)) as session:
         if lines:
             job = Job(lines, settings, session.jobs.files, session.escrow.can_meter)
             if args.dry_run:

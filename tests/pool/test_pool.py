@@ -16,6 +16,9 @@ from bondwork._client.api.jobs import Jobs
 from bondwork._client.pool import calls, progress
 
 
+
+
+from bondwork._client.api import session
 from bondwork._client.pool import buying, calls, progress
 from bondwork._client.pool.gathering import Gathered
 from bondwork._local.cheat import CheatingRunner
@@ -222,3 +225,11 @@ def test_a_job_that_is_given_up_while_it_is_being_placed_is_not_bought(market, m
                 next(values)
         may_go_on.set()
     assert pool.summary().tasks == 0 and all(future.cancelled() for future in futures)
+
+
+def test_a_dry_run_starts_no_client_that_would_settle_earlier_tasks(market, monkeypatch, tmp_path):
+    started = []
+    monkeypatch.setattr(session.Session, "_drive", lambda it: started.append(not it._leaving.is_set()))
+    (tmp_path / "in").write_text("0 10")
+    assert "would cost" in run("submit", "primes-v1", tmp_path / "in", "--dry-run").out
+    assert started == [False]

@@ -34,7 +34,11 @@ _SILENT_SECONDS = 5.0
 
 
 class Session:
-    def __init__(self, wallet: Wallet, escrow: Escrow, cap: int | None = None) -> None:
+    """One that `only_looks` never runs the client, and so sends no transaction."""
+
+    def __init__(
+        self, wallet: Wallet, escrow: Escrow, cap: int | None = None, only_looks: bool = False
+    ) -> None:
         self.wallet, self.escrow = wallet, escrow
         self.jobs = Jobs(state_file(wallet, escrow, Client.role), escrow.asset, cap)
         self.peers = Peers(wallet, escrow)
@@ -43,6 +47,8 @@ class Session:
         """Until this time, the money will do for a job that locks so much, of so many tasks."""
         self._client: Client | None = None
         self._leaving = threading.Event()
+        if only_looks:
+            self._leaving.set()
         self._turned = threading.Condition()
         self._driving = threads.start("client", self._drive)
 
