@@ -89,3 +89,10 @@ def noted(number):
     print("at", number)
     Path("note").write_text(Path("prefix").read_text() + str(number))
     return number
+
+
+OPTIONS = {}
+
+
+def shifted(number):
+    return scaled(number) + OPTIONS["shift"]

@@ -24,7 +24,8 @@ from bondwork._client.pool.gathering import Gathered
 from bondwork._local.cheat import CheatingRunner
 from bondwork._programs.prepared import Prepared
 from bondwork._work.spec import MAX_INPUT
-from tests.pool.functions import add, largest, look_up, noted, typo
+from tests.pool import functions
+from tests.pool.functions import add, largest, look_up, noted, shifted, typo
 from tests.support.commands import bondwork as run
 
 
@@ -213,7 +214,9 @@ def test_in_a_forked_child_open_futures_and_maps_raise_at_once(pool):
 @pytest.mark.parametrize("way", ["shutdown", "timeout"])
 def test_a_job_that_is_given_up_while_it_is_being_placed_is_not_bought(market, monkeypatch, way):
     is_placing, may_go_on = threading.Event(), threading.Event()
-    monkeypatch.setattr(buying, "require_parties_gas", lambda *_: is_placing.set() or may_go_on.wait())
+    monkeypatch.setattr(
+        buying, "require_parties_gas", lambda *_: is_placing.set() or may_go_on.wait()
+    )
     with PoolExecutor() as pool:
         values = pool.map(add, range(20), timeout=0)
         futures = [] if way == "timeout" else [pool.submit(add, 1)]
@@ -229,7 +232,29 @@ def test_a_job_that_is_given_up_while_it_is_being_placed_is_not_bought(market, m
 
 def test_a_dry_run_starts_no_client_that_would_settle_earlier_tasks(market, monkeypatch, tmp_path):
     started = []
-    monkeypatch.setattr(session.Session, "_drive", lambda it: started.append(not it._leaving.is_set()))
+    monkeypatch.setattr(
+        session.Session, "_drive", lambda it: started.append(not it._leaving.is_set())
+    )
     (tmp_path / "in").write_text("0 10")
     assert "would cost" in run("submit", "primes-v1", tmp_path / "in", "--dry-run").out
     assert started == [False]
+
+
+def test_a_call_has_the_variables_that_its_functions_had_at_submit(pool, monkeypatch):
+    futures, enclosing = [], []
+    for number in range(12):
+        monkeypatch.setattr(functions, "SCALE", number)
+        monkeypatch.setitem(functions.OPTIONS, "shift", -number)
+        futures.append(pool.submit(shifted, 10))
+        enclosing.append(pool.submit(lambda: number))  # noqa: B023
+    monkeypatch.undo()
+    assert [future.result() for future in futures] == [9 * n for n in range(12)]
+    assert [future.result() for future in enclosing] == list(range(12))
+    assert len({future.receipt.task for future in futures}) <= 2
+
+
+def test_a_variable_that_changes_during_the_trials_is_no_difference(pool, monkeypatch):
+    trial = Prepared.trial
+    monkeypatch.setattr(functions, "SCALE", 17)
+    monkeypatch.setattr(Prepared, "trial", lambda *args: functions.set_scale(0) or trial(*args))
+    assert pool.submit(functions.scaled, 2).result() == 34

@@ -14,7 +14,7 @@ from bondwork._client.planning.checks import require_parties_gas
 from bondwork._client.planning.choice import choose_plan
 from bondwork._client.planning.forecast import Forecast, forecast
 from bondwork._client.planning.plan import Group, Plan
-from bondwork._client.pool import calls
+from bondwork._client.pool import calls, variables
 from bondwork._client.pool.calls import Call
 from bondwork._client.pool.delivering import Delivering
 from bondwork._client.pool.futures import CallFuture, call_off
@@ -118,11 +118,23 @@ class Buyer(Executor):
         return None
 
     def _try(self, like: Program, found: Sequence[Call]) -> tuple[Prepared, Group]:
-        program, held, inputs, self._seen = calls.pack(found, like, self._initializer, self._seen)
-        with self._jobs.saving():
-            prepared = self._prepare(program, held)
-        group = self._trials.group(prepared, found, inputs)
-        return prepared, replace(group, budget=self._settings.budget)
+        """The program runs on meanwhile, so this starts again if it changes a variable in use."""
+        changed: set[variables.Variable] = set()
+        while True:
+            changed |= _changed(found)
+            packed = calls.pack(found, like, self._initializer, self._seen, changed)
+            with self._jobs.saving():
+                prepared = self._prepare(packed.program, packed.held)
+            if _changed(found) - changed:
+                continue
+            try:
+                group = self._trials.group(prepared, found, packed.inputs)
+            except BondworkError:
+                if _changed(found) - changed:  # The native run had the new value.
+                    continue
+                raise
+            self._seen = packed.large
+            return prepared, replace(group, budget=self._settings.budget)
 
     def _plan(self, group: Group, start_small: bool) -> Plan:
         return choose_plan([group], self._current_terms().quotes, self._wishes, start_small)
@@ -158,6 +170,10 @@ class Buyer(Executor):
         if futures[0]._is_unwanted:  # Whoever gave it up found no job to stop yet.
             self.call_off([job])
         self._session.wake()
+
+
+def _changed(found: Iterable[Call]) -> set[variables.Variable]:
+    return {variable for call in found for variable in variables.changed(call.noted)}
 
 
 def _only(group: Group, places: Sequence[int]) -> Group:

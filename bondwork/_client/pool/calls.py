@@ -14,6 +14,7 @@ from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType, Sim
 from typing import Any, NamedTuple
 
 from bondwork._base.errors import BondworkError
+from bondwork._client.pool import variables
 from bondwork._programs.findings import shown
 from bondwork._programs.program import Program
 from bondwork._python.guest import calls, codec, rebuild
@@ -36,6 +37,7 @@ class Call(NamedTuple):
     packages: set[str]
     pieces: list[bytes]
     """These are the pickler's writes: one for each argument, and more for a large one."""
+    noted: dict[variables.Variable, variables.Noted]
 
     def __str__(self) -> str:
         _, args, keywords = calls.load(self.code, self.pieces)
@@ -52,13 +54,14 @@ class Packed(NamedTuple):
 
 def capture(number: int, function: object, args: Sequence[Any], named: Mapping[str, Any]) -> Call:
     """Copy the arguments as they are. Classes and functions are only noted."""
-    pickler = _Pickler(call := Call(number, [], set(), []))
+    pickler = _Pickler(call := Call(number, [], set(), [], {}))
     try:
         for part in (function, tuple(named), *args, *named.values()):
             pickler.dump(part)
     except Exception as error:
         reason = "it is nested too deeply" if isinstance(error, RecursionError) else error
         raise BondworkError(f"cannot send a call of {title(function)}: {reason}") from error
+    call.noted.update(variables.note(call.code))
     return call
 
 
@@ -67,21 +70,29 @@ def pack(
     like: Program,
     initializer: Callable[[], object] | None,
     seen: Collection[int],
+    changed: Collection[variables.Variable] = (),
 ) -> Packed:
-    """`like` has the calls' function and files. `seen` has the large pieces of the job before."""
-    uses = Counter(piece for call in found for piece in call.pieces if len(piece) >= LARGE)
+    """`like` has the calls' function and files. `seen` has the large pieces of the job before.
+
+    A call brings its own values for the variables that have `changed`.
+    """
+    steps = [[call, *_restoring(call, changed)] for call in found]
+    every = (piece for own in steps for call in own for piece in call.pieces)
+    uses = Counter(piece for piece in every if len(piece) >= LARGE)
     wanted = [piece for piece, count in uses.items() if count > 1 or hash(piece) in seen]
     shared = sorted(wanted, key=len, reverse=True)[:_MOST_SHARED]
     names = {piece: _file_name(piece) for piece in shared}
     code: dict[int, tuple[int, object]] = {}
-    held, inputs = codec.Names(), []
-    for call in found:
+    held = codec.Names()
+
+    def written(call: Call) -> list[object]:
         if sum(len(piece) for piece in call.pieces if piece not in names) > MAX_INPUT - MIB:
-            names |= {piece: _file_name(piece) for piece in call.pieces if len(piece) >= LARGE}
+            names.update({own: _file_name(own) for own in call.pieces if len(own) >= LARGE})
         numbers = [code.setdefault(id(each), (len(code), each))[0] for each in call.code]
-        pieces = [names.get(piece, piece) for piece in call.pieces]
-        inputs.append(codec.dumps([call.number, numbers, pieces]))
         held.packages |= call.packages
+        return [numbers, [names.get(piece, piece) for piece in call.pieces]]
+
+    inputs = [codec.dumps([own[0].number, *map(written, own)]) for own in steps]
     for _, each in code.values():
         if isinstance(each, type | FunctionType):  # A value may name these in turn.
             held.add(each)
@@ -89,6 +100,11 @@ def pack(
     vars(function)["__name__"] = title(like.module)
     files = {**like.files, **{name: piece for piece, name in names.items()}}
     return Packed(replace(like, module=function, files=files), held, inputs, set(map(hash, uses)))
+
+
+def _restoring(call: Call, changed: Collection[variables.Variable]) -> list[Call]:
+    values = [(*which, own.then) for which, own in call.noted.items() if which in changed]
+    return [capture(call.number, calls.restore, values, {})] if values else []
 
 
 def kind_of(function: object) -> object:

@@ -15,10 +15,16 @@ from .rebuild import Unpickler
 
 def run(code: Sequence[object], start: Callable[[], object] | None, given: list[Any]) -> object:
     """`code` has the classes and functions of all the job's calls. `start` is the initializer."""
-    _, numbers, pieces = given  # The call's own number makes its random numbers its own.
-    function, args, keywords = load([code[number] for number in numbers], map(_read, pieces))
+
+    def loaded(numbers: list[int], pieces: list[bytes | str]) -> Any:
+        return load([code[number] for number in numbers], map(_read, pieces))
+
+    _, own, *before = given  # The call's own number makes its random numbers its own.
+    for step, args, _ in (loaded(*each) for each in before):
+        step(*args)
     if start:
         start()
+    function, args, keywords = loaded(*own)
     if joblib := sys.modules.get("joblib"):
         with joblib.parallel_config(backend="sequential"):  # A task has no threads.
             return function(*args, **keywords)
@@ -34,6 +40,15 @@ def load(code: Sequence[object], pieces: Iterable[bytes]) -> tuple[Any, list[Any
     function, names, *values = found
     count = len(values) - len(names)
     return function, values[:count], dict(zip(names, values[count:], strict=True))
+
+
+def restore(*variables: tuple[Any, str, object]) -> None:
+    """Give each function's global or enclosed variable the value that it had at `submit`."""
+    for function, name, value in variables:
+        if name in (free := function.__code__.co_freevars):
+            function.__closure__[free.index(name)].cell_contents = value
+        else:
+            function.__globals__[name] = value
 
 
 def by_number(number: int) -> object:
