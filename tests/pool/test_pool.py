@@ -25,7 +25,7 @@ from bondwork._local.cheat import CheatingRunner
 from bondwork._programs.prepared import Prepared
 from bondwork._work.spec import MAX_INPUT
 from tests.pool import functions
-from tests.pool.functions import add, largest, look_up, noted, shifted, typo
+from tests.pool.functions import add, apply, largest, look_up, noted, shifted, typo
 from tests.support.commands import bondwork as run
 
 
@@ -258,3 +258,11 @@ def test_a_variable_that_changes_during_the_trials_is_no_difference(pool, monkey
     monkeypatch.setattr(functions, "SCALE", 17)
     monkeypatch.setattr(Prepared, "trial", lambda *args: functions.set_scale(0) or trial(*args))
     assert pool.submit(functions.scaled, 2).result() == 34
+
+
+def test_a_function_that_cannot_be_sent_fails_only_the_calls_that_have_it(pool):
+    numbers = (n for n in [1])
+    given = [add, lambda n: next(numbers), abs, eval("lambda n: n"), add]
+    futures = [pool.submit(apply, function, 3) for function in given]
+    assert [future.result() for future in futures[::2]] == [3, 3, 3]
+    assert all("cannot send" in str(future.exception()) for future in futures[1::2])

@@ -2,7 +2,7 @@
 
 import secrets
 import threading
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -95,7 +95,12 @@ class Buyer(Executor):
         failure: BaseException | None = None
         try:
             if wanted:
-                prepared, group = self._try(gathered.like, [*wanted.values()])
+                try:
+                    prepared, group = self._try(gathered.like, [*wanted.values()])
+                except BondworkError:
+                    if not (refused := calls.unsendable([*wanted.values()])):
+                        raise
+                    return self._buy(self._without(gathered, refused))
                 plan = self._plan(group, start_small=not self._delivering.jobs())
                 self._wait_for_room(plan)
         except BaseException as error:
@@ -116,6 +121,18 @@ class Buyer(Executor):
             elif not future.done():
                 future.set_exception(failure)
         return None
+
+    def _without(self, gathered: Gathered, refused: Mapping[int, BondworkError]) -> Gathered:
+        """Fail the calls with these numbers, and return the others."""
+        rest = replace(gathered, calls=[], futures=[])
+        for call, future in zip(gathered.calls, gathered.futures, strict=True):
+            if call.number not in refused:
+                rest.add(call, future)
+                continue
+            self.progress.count(1)
+            if future.set_running_or_notify_cancel():
+                future.set_exception(refused[call.number])
+        return rest
 
     def _try(self, like: Program, found: Sequence[Call]) -> tuple[Prepared, Group]:
         """The program runs on meanwhile, so this starts again if it changes a variable in use."""

@@ -19,7 +19,8 @@ from bondwork._programs.findings import shown
 from bondwork._programs.program import Program
 from bondwork._python.guest import calls, codec, rebuild
 from bondwork._python.guest.codec.kinds import package_of
-from bondwork._python.shipping import reducers
+from bondwork._python.packages import choice
+from bondwork._python.shipping import reducers, user_code
 from bondwork._work.spec import MAX_INPUT, MIB
 
 LARGE = 1024
@@ -100,6 +101,21 @@ def pack(
     vars(function)["__name__"] = title(like.module)
     files = {**like.files, **{name: piece for piece, name in names.items()}}
     return Packed(replace(like, module=function, files=files), held, inputs, set(map(hash, uses)))
+
+
+def unsendable(found: Sequence[Call]) -> dict[int, BondworkError]:
+    """Give the error of each call, by its number, that has code of its own which cannot be sent."""
+    code = {id(each): each for call in found for each in call.code}
+    uses = Counter(key for call in found for key in set(map(id, call.code)))
+    errors: dict[int, BondworkError] = {}
+    for key in (key for key, count in uses.items() if count < len(found)):
+        try:
+            holder = partial(calls.run, code[key])
+            vars(holder)["__name__"] = title(code[key])
+            choice.choose(user_code.of_function(holder, (), codec.Names()).wanted)
+        except BondworkError as error:
+            errors[key] = error
+    return {it.number: errors[id(each)] for it in found for each in it.code if id(each) in errors}
 
 
 def _restoring(call: Call, changed: Collection[variables.Variable]) -> list[Call]:
