@@ -19,6 +19,8 @@ class Use(NamedTuple):
     """The user gave no limit on the output either."""
     fuel: int = 0
     size: int = 0
+    is_cut_short: bool = False
+    """A trial was stopped before its end, so the inputs may use much more."""
 
 
 def pick_samples(sizes: Sequence[int]) -> list[int]:

@@ -120,7 +120,9 @@ class Prepared:
             if (sum(fuels) if is_brief else used) >= most:
                 break
         means = (sum(own) // max(len(own), 1) for own in (fuels, sizes))
-        return self._allowing(max(fuels, default=0)), fuel.Use(is_output_auto, *means)
+        (mean_fuel, mean_size), dearest = means, max(fuels, default=0)
+        use = fuel.Use(is_output_auto, mean_fuel, mean_size, is_cut_short=dearest > most)
+        return self._allowing(dearest), use
 
     def limits_for_next(self, data: bytes) -> Limits:
         """Return the limits for one of many tasks that come one at a time. Few are tried."""

@@ -84,3 +84,12 @@ def test_a_forecast_follows_the_fuel():
     short, long = (forecast([chosen(1000, used)], [metering_quote()], str) for used in (TINY, LONG))
     assert short.tasks == 1000 and short.seconds < 10 < 330 < long.seconds < 400
     assert "roughly 7 min. With 99% confidence, at most 4." in str(long)
+
+
+def test_a_given_fuel_limit_counts_in_the_choice_and_in_the_forecast():
+    quotes = [metering_quote()]
+    given, tried = choose_plan([group(100, LONG)], quotes, Wishes()), chosen(100, LONG, None, False)
+    assert bound_of(given) == pytest.approx(bound_of(tried), abs=0.02)
+    found = forecast([given], quotes, str)
+    assert found.price == pytest.approx(tried.expected, rel=0.05)
+    assert "whole fuel limit" in str(found) and not forecast([tried], quotes, str).caveat

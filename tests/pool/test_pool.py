@@ -266,3 +266,9 @@ def test_a_function_that_cannot_be_sent_fails_only_the_calls_that_have_it(pool):
     futures = [pool.submit(apply, function, 3) for function in given]
     assert [future.result() for future in futures[::2]] == [3, 3, 3]
     assert all("cannot send" in str(future.exception()) for future in futures[1::2])
+
+
+def test_a_quote_says_so_if_a_trial_was_stopped(pool, monkeypatch):
+    assert not pool.quote(sum, [range(10**4)] * 50).caveat
+    monkeypatch.setattr("bondwork._programs.prepared.FUEL_PER_SECOND", 10**6)
+    assert "may be much higher" in str(pool.quote(sum, [range(10**5)] * 50))

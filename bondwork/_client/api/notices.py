@@ -5,10 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from bondwork._base.text import counted
-from bondwork._client.planning.plan import Group, Part, Plan, Wishes, plan_job
+from bondwork._client.planning.plan import Group, Plan, Wishes, plan_job
 from bondwork._client.planning.quote import Quote, Refusal
 from bondwork._client.store.attempt import FINISHED, State
-from bondwork._protocol.meter import FUEL_UNIT
 from bondwork._work.reference import show_fuel
 
 _LARGE_JOB = 500
@@ -48,24 +47,13 @@ def saving(
         other = plan_job([replace(g, budget=None) for g in groups], quotes, Wishes(_USUAL_BUNDLE))
     except Refusal:
         return None
-    # Without trials, nothing says that metered items would use less than their limits.
-    unknown = sum(_at_limits(part) for part in other.parts if part.group.use is None)
-    if other.expected + unknown >= plan.expected:
+    if other.price >= plan.expected:
         return None
-    saved = show(plan.expected - other.expected - unknown)
+    saved = show(plan.expected - other.price)
     return (
         f"--bundle {_USUAL_BUNDLE} would save about {saved},"
         f" and the gas of {counted(plan.tasks - other.tasks, 'task')}"
     )
-
-
-def _at_limits(part: Part) -> int:
-    """Give what the fuel of a metered bundle would cost if each item used its whole limit."""
-    if (meter := part.bids[0].work.meter) is None:
-        return 0
-    work = part.outline
-    price = work.items * meter.server.fuel + work.sample * meter.auditor.fuel
-    return price * work.limits.fuel // FUEL_UNIT
 
 
 def finished(counts: Counter[State]) -> int:

@@ -104,8 +104,8 @@ def _exact(group: Group) -> Group:
 
 
 def _price(plan: Plan | None) -> float:
-    return plan.expected if plan else math.inf
+    return plan.price if plan else math.inf
 
 
 def _cheaper(bundled: Plan | None, plain: Plan) -> Plan:
-    return bundled if bundled and bundled.expected <= plain.expected else plain
+    return bundled if bundled and bundled.price <= plain.price else plain

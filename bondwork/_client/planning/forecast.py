@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from bondwork._base.text import counted
 from bondwork._client.planning import assurance
-from bondwork._client.planning.plan import Plan
+from bondwork._client.planning.plan import Part, Plan
 from bondwork._client.planning.quote import Quote
 from bondwork._protocol.bundles import CONFIDENCE
 from bondwork._work.reference import FUEL_PER_SECOND
@@ -28,6 +28,8 @@ class Forecast:
     """With 99% confidence, at most this share of outputs would be wrong. None means no bound."""
     seconds: float
     """It would take roughly so long with one worker at each server, on a local chain."""
+    caveat: str = ""
+    """This says why the price and the time may be far off, if there is a reason to think so."""
     _show: Callable[[int], str] = field(default=str, repr=False, compare=False)
 
     def __str__(self) -> str:
@@ -37,8 +39,8 @@ class Forecast:
             assured = f"With {CONFIDENCE:.0%} confidence, at most {share} of outputs would be wrong"
         return (
             f"{counted(self.tasks, 'task')} would cost about {self._show(self.price)},"
-            f" and take roughly {rough_time(self.seconds)}. {assured}."
-        )
+            f" and take roughly {rough_time(self.seconds)}. {assured}. {self.caveat}"
+        ).rstrip()
 
 
 def forecast(
@@ -52,10 +54,11 @@ def forecast(
         auditing += part.outline.sample * each
     return Forecast(
         tasks=sum(map(_inputs, plans)),
-        price=sum(plan.expected for plan in plans),
+        price=sum(plan.price for plan in plans),
         reserve=sum(plan.most for plan in plans),
         bound=bound_of(*plans),
         seconds=bool(parts) * (_SETTLING_SECONDS + serving / len(quotes) + auditing),
+        caveat=_caveat(parts),
         _show=show,
     )
 
@@ -79,6 +82,14 @@ def rough_time(seconds: float) -> str:
         if seconds >= 2 * size:
             return f"{math.ceil(seconds / size):,} {unit}"
     return f"{math.ceil(seconds)} s"
+
+
+def _caveat(parts: Sequence[Part]) -> str:
+    if any(part.group.use and part.group.use.is_cut_short for part in parts):
+        return "A trial was stopped before its end, so the price and the time may be much higher."
+    if any(part.untried_fuel_price for part in parts):
+        return "That is if each task uses its whole fuel limit: you pay for what it uses."
+    return ""
 
 
 def _inputs(plan: Plan) -> int:

@@ -19,7 +19,7 @@ from bondwork._config.programs import AUTO
 from bondwork._config.settings import Settings
 from bondwork._programs.fuel import MARGIN, Use
 from bondwork._protocol import bundles
-from bondwork._protocol.meter import Prices
+from bondwork._protocol.meter import FUEL_UNIT, Prices
 from bondwork._protocol.outline import METERED_ITEM_BYTES, Outline
 from bondwork._work.spec import MIB, Code, Limits, program_digest
 
@@ -102,6 +102,14 @@ class Part(NamedTuple):
     def cheapest(self) -> Price:
         return min(self.prices)
 
+    @property
+    def untried_fuel_price(self) -> int:
+        """Without trials, nothing says that metered items would use less than their limits."""
+        if self.group.use or (meter := self.bids[0].work.meter) is None:
+            return 0
+        price = self.outline.items * meter.server.fuel + self.outline.sample * meter.auditor.fuel
+        return price * self.outline.limits.fuel // FUEL_UNIT
+
 
 class Plan(NamedTuple):
     parts: list[Part]
@@ -146,6 +154,11 @@ class Plan(NamedTuple):
         outlay = sum(part.tasks * _outlay(part) for part in self.parts)
         challenged = int((self._plain_fees - self.sample_price) * self.challenge)
         return min(outlay + self.sample_price + challenged, self.most)
+
+    @property
+    def price(self) -> int:
+        """This adds the fuel that `expected` knows nothing of, as if all of it were used."""
+        return self.expected + sum(part.untried_fuel_price for part in self.parts)
 
     @property
     def _plain_fees(self) -> int:

@@ -110,7 +110,7 @@ def unsendable(found: Sequence[Call]) -> dict[int, BondworkError]:
     errors: dict[int, BondworkError] = {}
     for key in (key for key, count in uses.items() if count < len(found)):
         try:
-            holder = partial(calls.run, code[key])
+            holder = partial(calls.run, [code[key]])
             vars(holder)["__name__"] = title(code[key])
             choice.choose(user_code.of_function(holder, (), codec.Names()).wanted)
         except BondworkError as error:
