@@ -232,12 +232,10 @@ def test_a_job_that_is_given_up_while_it_is_being_placed_is_not_bought(market, m
 
 def test_a_dry_run_starts_no_client_that_would_settle_earlier_tasks(market, monkeypatch, tmp_path):
     started = []
-    monkeypatch.setattr(
-        session.Session, "_drive", lambda it: started.append(not it._leaving.is_set())
-    )
+    monkeypatch.setattr(session.Client, "__init__", lambda *given: started.append(given))
     (tmp_path / "in").write_text("0 10")
     assert "would cost" in run("submit", "primes-v1", tmp_path / "in", "--dry-run").out
-    assert started == [False]
+    assert not started
 
 
 def test_a_call_has_the_variables_that_its_functions_had_at_submit(pool, monkeypatch):
