@@ -12,13 +12,8 @@ import pytest
 
 import bondwork
 from bondwork import BondworkError, DoubtfulResults, PoolExecutor, Program
-from bondwork._client.api.jobs import Jobs
-from bondwork._client.pool import calls, progress
-
-
-
-
 from bondwork._client.api import session
+from bondwork._client.api.jobs import Jobs
 from bondwork._client.pool import buying, calls, progress
 from bondwork._client.pool.gathering import Gathered
 from bondwork._local.cheat import CheatingRunner
