@@ -265,3 +265,15 @@ def test_a_quote_says_so_if_a_trial_was_stopped(pool, monkeypatch):
     assert not pool.quote(sum, [range(10**4)] * 50).caveat
     monkeypatch.setattr("bondwork._programs.prepared.FUEL_PER_SECOND", 10**6)
     assert "may be much higher" in str(pool.quote(sum, [range(10**5)] * 50))
+
+
+def test_a_call_has_the_attributes_that_its_function_named_at_submit(pool, monkeypatch):
+    class Settings:
+        shift = 0
+
+    box, futures = functions.Box(0), []
+    for number in range(8):
+        Settings.shift, box.size = number, 10 * number
+        monkeypatch.setattr(functions, "SCALE", 100 * number)
+        futures.append(pool.submit(lambda: Settings.shift + box.size + functions.scaled(1)))
+    assert [future.result() for future in futures] == [111 * n for n in range(8)]

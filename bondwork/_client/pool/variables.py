@@ -4,11 +4,14 @@ A function is packed later than it is submitted, and only once for many calls. P
 `submit` would be dear, so this looks only at what each variable holds, and into small collections.
 """
 
+import dis
+from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache
+from itertools import pairwise
 from operator import is_
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
 from bondwork._python import analysis
@@ -16,9 +19,10 @@ from bondwork._python.shipping.own_files import are_own, is_users
 from bondwork._python.shipping.reducers import CACHED
 
 Variable = tuple[FunctionType, str]
-"""The function uses this name, which is a global or belongs to its closure."""
+"""The function uses this name, of a global or of its closure. An attribute follows a dot."""
 _MOST_ITEMS = 64
 _UNSET = object()
+_LOADS = "LOAD_GLOBAL", "LOAD_DEREF"
 _CODE = FunctionType, type, staticmethod, classmethod, CACHED
 
 
@@ -61,10 +65,33 @@ def changed(noted: dict[Variable, Noted]) -> Iterator[Variable]:
 
 @lru_cache(maxsize=4096)
 def _names(code: CodeType) -> tuple[str, ...]:
-    return *code.co_freevars, *analysis.global_names(code)
+    """The attributes come last, since they must be restored after the variables that hold them."""
+    names = *code.co_freevars, *analysis.global_names(code)
+    return *names, *sorted({f"{name}.{part}" for name, part in _attributes(code) if name in names})
+
+
+def _attributes(code: CodeType) -> Iterator[tuple[str, str]]:
+    steps = (step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG")
+    for first, second in pairwise(steps):
+        if first.opname in _LOADS and second.opname in ("LOAD_ATTR", "LOAD_METHOD"):
+            yield first.argval, second.argval
+    for part in code.co_consts:
+        if isinstance(part, CodeType):
+            yield from _attributes(part)
+
+
+def _has_own_attributes(value: Any) -> bool:
+    if type(value) is ModuleType:
+        return are_own(vars(value))
+    return type(value) in (SimpleNamespace, Namespace) or is_users(value)
 
 
 def _value(function: FunctionType, name: str) -> Any:
+    name, _, attribute = name.partition(".")
+    if attribute:
+        owner = _value(function, name)
+        found = getattr(owner, "__dict__", {}) if _has_own_attributes(owner) else {}
+        return found.get(attribute, _UNSET)
     if name not in (free := function.__code__.co_freevars):
         return function.__globals__.get(name, _UNSET)
     with suppress(ValueError):  # The cell is empty.

@@ -43,10 +43,18 @@ def load(code: Sequence[object], pieces: Iterable[bytes]) -> tuple[Any, list[Any
 
 
 def restore(*variables: tuple[Any, str, object]) -> None:
-    """Give each function's global or enclosed variable the value that it had at `submit`."""
-    for function, name, value in variables:
-        if name in (free := function.__code__.co_freevars):
-            function.__closure__[free.index(name)].cell_contents = value
+    """Give each function's variable, or an attribute of it, the value that it had at `submit`."""
+    for function, path, value in variables:
+        name, _, attribute = path.partition(".")
+        cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
+        if attribute:
+            owner = cells[name].cell_contents if name in cells else function.__globals__[name]
+            if isinstance(owner, type):
+                type.__setattr__(owner, attribute, value)
+            else:
+                vars(owner)[attribute] = value
+        elif name in cells:
+            cells[name].cell_contents = value
         else:
             function.__globals__[name] = value
 
