@@ -5,6 +5,9 @@ from dataclasses import replace
 
 import pytest
 
+from bondwork._chain.escrow import Asset
+from bondwork._client.api.jobs import Jobs
+from bondwork._client.engine.pricing import Pricing, Purse
 from bondwork._client.engine.reveal import is_chosen
 from bondwork._client.planning import assurance
 from bondwork._client.planning.bidding import bid
@@ -17,9 +20,10 @@ from bondwork._programs.fuel import Use
 from bondwork._protocol.metering.ceilings import Usage
 from bondwork._work.reference import read_fuel
 from bondwork._work.spec import MIB, OUT_OF_FUEL, OUTPUT_TOO_LARGE, Limits, Output
-from tests.support.client_parts import group, metering_quote, task
+from tests.support.client_parts import deal, group, metering_quote, task
 
 QUOTE, TRIED = metering_quote(), Use(True, 10**6, 30)
+FEW_AUDITS = Wishes(10_000, audited=0.1)
 
 
 def planned(items=1000, fuel=3 * 10**6, use=TRIED, bundle=10_000, quote=QUOTE):
@@ -45,6 +49,37 @@ def test_a_bid_fits_any_money_that_covers_what_was_set_aside(use, times):
     found = best(part, times * part.most)
     assert found.price.lock <= times * part.most and not Usage(found.work).is_full
     assert times < 1.5 or not found.is_cramped
+
+
+def test_with_little_money_the_ceiling_gives_way_and_the_limit_keeps_its_margin():
+    part = planned(fuel=3 * 10**9, use=Use(True, 10**9, 30))
+    found = best(part, part.most)
+    assert found.is_cramped and found.work.limits.fuel == 3 * 10**9
+    assert 0.9 * 10**12 < found.work.meter.most_fuel < 10**12
+
+
+def test_a_few_items_get_all_the_money_before_their_limit_loses_its_margin(tmp_path):
+    plan = plan_job([group(12, 9 * 10**9, use=Use(True, 2 * 10**9, 30))], [QUOTE], FEW_AUDITS)
+    (part,) = plan.parts
+    assert part.bids[0].work.limits.fuel == 3 * 10**9
+    limits = []
+    for times in (2, 3, 4):
+        jobs = Jobs(tmp_path / f"{times}.sqlite", Asset(), times * plan.most)
+        jobs.add("job", deal(), plan)
+        with jobs.reading() as store:
+            (waiting,) = store.tasks.from_position("job", 0, 1)
+            pricing = Pricing(store, waiting.deal, [waiting], Purse(10**30, False))
+            found = pricing.bid(QUOTE, waiting, part.outline)
+        jobs.leave()
+        assert found.price.lock <= times * plan.most
+        limits.append(found.work.limits.fuel)
+    assert limits == [45 * 10**8, 9 * 10**9, 9 * 10**9]
+
+
+def test_a_limit_that_only_the_windows_hold_down_does_not_wait_for_money():
+    short = QUOTE._replace(windows=Windows(60, 3600, False, False))
+    found = best(planned(fuel=6 * 10**10, use=Use(True, 10**9, 30)), quote=short)
+    assert found.work.limits.fuel == 3 * 10**10 and not found.is_cramped
 
 
 @pytest.mark.parametrize("bundle", [None, 10_000])

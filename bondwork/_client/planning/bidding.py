@@ -33,6 +33,8 @@ _OUTPUTS_IN_ROOM = 3
 """An automatic output limit fits so many times into the room that a bundle's outputs have."""
 _LEAST_BASES = 10
 """The offers must let a bundle earn so many times both base prices before it ends early."""
+_LIMITS_IN_CEILING = 8
+"""A ceiling gives way only down to so many limits, since each further bundle costs an audit."""
 _STEPS = 64
 
 
@@ -45,7 +47,7 @@ class Bid(NamedTuple):
     quote: Quote
     estimate: Estimate | None = None
     is_cramped: bool = False
-    """The money allows no ceiling that would see all the items through."""
+    """The money allows no safe limit with a ceiling that would see all the items through."""
 
     @property
     def expected(self) -> Price:
@@ -131,23 +133,41 @@ class _Metering:
 
     def bid(self, money: float) -> Bid:
         """A limit that is too low wastes items, so the ceiling gives way before the limit does."""
-        estimate, items = self._estimate, self._work.items
+        usual, least = self._estimate.usual, self._estimate.least
         # The offers must allow the limit that a user gave, whichever limit the items start with.
-        self._quote.require_allowed(self._metered(max(estimate.usual, estimate.least), 0)[0])
-        for limit in _halvings(self._highest_limit(), estimate.least):
-            enough = min(self._expected + 2 * limit, items * limit)
-            if found := self._highest_ceiling(limit, enough, money):
+        self._quote.require_allowed(self._metered(max(usual, least), 0)[0])
+        safe = self._safe_limit()
+        for limit in _halvings(self._highest_limit(), safe):
+            if found := self._highest_ceiling(limit, self._enough(limit), money):
                 return found
-        least = estimate.least
         self._require_worthwhile(least)
+        for limit in _halvings(safe, least):
+            lowest = min(self._enough(limit), _LIMITS_IN_CEILING * limit)
+            if found := self._highest_ceiling(limit, lowest, money):
+                return found._replace(is_cramped=True)
         found = self._highest_ceiling(least, least, money) or self._with(least, least)
         return found._replace(is_cramped=True)
+
+    def _enough(self, limit: int) -> int:
+        """Give the lowest ceiling that is expected to see all the items through."""
+        return min(self._expected + 2 * limit, self._work.items * limit)
+
+    def _safe_limit(self) -> int:
+        """An automatic limit keeps its margin over the trials, as far as the offers allow that."""
+        usual, least = self._estimate.usual, self._estimate.least
+        if not self._estimate.is_auto:
+            return least
+        for limit in _halvings(usual, least):
+            with suppress(Refusal):
+                self._with(limit, self._enough(limit))
+                return limit
+        return usual
 
     def _require_worthwhile(self, limit: int) -> None:
         """Refuse a server that backs so low a ceiling that it earns a base price for each item."""
         server, auditor = self._quote.server.tariff.prices, self._quote.auditor.tariff.prices
         worth = _LEAST_BASES * (server.base + auditor.base) * FUEL_UNIT // max(server.fuel, 1)
-        fuel = min(limit + worth, self._expected + 2 * limit, self._work.items * limit)
+        fuel = min(limit + worth, self._enough(limit))
         self._quote.price(self._metered(limit, fuel)[0])
 
     def _highest_limit(self) -> int:
