@@ -80,6 +80,11 @@ def test_a_sample_of_90_says_under_5_per_cent():
     assert str(summary).endswith("With 99% confidence, under 5% of outputs are wrong.")
 
 
+def test_audits_that_may_all_have_drawn_items_that_ran_out_support_no_bound():
+    summary = summarise([done("matched", items=12, sample=2, passed_on=4)], str)
+    assert (summary.outputs, summary.bound) == (8, None)
+
+
 def test_each_bundle_adds_its_own_sample():
     one = summarise([done("matched", items=10_000, sample=90)], str)
     ten = summarise([done("matched", items=10_000, sample=90)] * 10, str)

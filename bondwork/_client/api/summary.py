@@ -98,7 +98,7 @@ def summarise(
     if total["outputs"] and total["audited"] and not total["doubtful"]:
         if not evidence.unchecked:
             bound, confidence = 0.0, 1.0
-        elif (wrong := evidence.most_wrong()) is not None:
+        elif (wrong := evidence.most_wrong()) is not None and wrong < total["outputs"]:
             bound, confidence = wrong / total["outputs"], CONFIDENCE
     names = ("tasks", "outputs", "spent", "audited", "slashed", "deposits", "doubtful", "fuel")
     counts = {name: total[name] for name in (*names, "failed")}
