@@ -217,7 +217,7 @@ def over_the_price(stage, server, count, is_dear, **settings):
     """Give what Python items cost, over the server's price for one bundle with their fuel."""
 
     def item(number):
-        return sum(range(580_000 if is_dear(number) else 500))
+        return sum(range(620_000 if is_dear(number) else 500))
 
     with stage.executor(server, bundle=10_000, **settings) as executor:
         found = list(executor.map(item, range(count)))
