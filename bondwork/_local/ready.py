@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
+from types import TracebackType
 from typing import Any, Self
 
 from bondwork._auditor.auditor import open_auditor
@@ -149,11 +150,16 @@ class LocalMarket:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *ending: Any) -> None:
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
         atexit.unregister(self.close)
         stack, self._stack = self._stack, None
         if stack:
-            stack.__exit__(*ending)
+            stack.__exit__(kind, error, traceback)
 
 
 def local(
