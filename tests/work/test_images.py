@@ -98,7 +98,9 @@ def test_a_dask_worker_is_sent_the_images(work_of, blobs, tmp_path, monkeypatch)
         Cluster(tmp_path, workers=1) as cluster,
         open_runner(None, cluster.address, blobs) as runner,
     ):
-        outputs = runner.submit_items(work.program, work.limits, [b"", b""]).result(60)
+        outputs = (
+            runner.submit_chunk(work.program, Request(work.limits, [b"", b""])).result(60).outputs
+        )
     assert outputs == 2 * [b"bondwork output 1\nok\nBbCxyfgh\4"]
 
 
