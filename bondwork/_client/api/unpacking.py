@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import compress, repeat
+from itertools import compress, count, repeat
 
 from bondwork._client.results import Receipt, Result, TaskFailed
 from bondwork._client.store import packed
@@ -31,8 +31,9 @@ def receipts(task: Attempt, bill: Bill | None = None) -> Iterator[Receipt | None
     fuels: Sequence[int | None] = [None] * len(items)
     weights = [1] * len(items)
     if bill:
-        rows = dict(zip(bill.indices, zip(bill.lines, bill.weights, strict=True), strict=True))
-        fuels, weights = [rows[i][0].fuel for i in items], [rows[i][1] for i in items]
+        row = dict(zip(bill.indices, count()))
+        fuels = [bill.lines[row[item]].fuel for item in items]
+        weights = [bill.weights[row[item]] for item in items]
     shares = (_shares(amount, weights) for amount in (whole.wage, whole.audit_fee, whole.slashed))
     for item, fuel, wage, fee, taken in zip(items, fuels, *shares, strict=True):
         own = {
@@ -47,6 +48,8 @@ def receipts(task: Attempt, bill: Bill | None = None) -> Iterator[Receipt | None
 
 
 def _shares(amount: int, weights: Sequence[int]) -> list[int]:
+    if not amount:
+        return [0] * len(weights)
     total = sum(weights)
     shares = [amount * weight // total for weight in weights]
     left = amount - sum(shares)

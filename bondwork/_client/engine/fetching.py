@@ -26,7 +26,7 @@ from bondwork._protocol.metering.bill import Bill, checked
 from bondwork._protocol.metering.listing import FalseListing
 from bondwork._protocol.outline import Outline
 from bondwork._work.blobs import Blob, BlobFolder, DamagedBlob
-from bondwork._work.spec import MAX_OUTPUT, Limits, Output
+from bondwork._work.spec import MAX_OUTPUT, OK_PREFIX, Limits, Output
 
 _PAGE_PAUSES = (0.5, 2, 5, 15)
 _SERVER_FIRST_SECONDS = 2.0
@@ -146,7 +146,8 @@ class Outputs:
 
 
 def _count_failed(task: Attempt, outputs: list[bytes]) -> int:
-    return sum(not succeeded(Output.decode(output), task.deal.ok_exit) for output in outputs)
+    others = (output for output in outputs if not output.startswith(OK_PREFIX))
+    return sum(not succeeded(Output.decode(output), task.deal.ok_exit) for output in others)
 
 
 def _fetch_plain(tasks: list[bytes], peer: Peer) -> dict[bytes, _Fetched]:

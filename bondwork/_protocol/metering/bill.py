@@ -9,7 +9,8 @@ import struct
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
 from hashlib import sha256
-from itertools import accumulate, pairwise
+from itertools import accumulate, compress, starmap
+from operator import ge, mul
 from typing import NamedTuple
 
 from bondwork._base.forks import cached_property
@@ -65,16 +66,24 @@ class Bill(Listing):
     _SAMPLE_TAG = b"bondwork sample 2\n"
 
     def __init__(self, work: Outline, salt: bytes, lines: Sequence[Line]) -> None:
-        super().__init__(work, b"".join([line.hash for line in lines]))
+        if not lines or len(salt) != _SALT_BYTES:
+            raise FalseListing("the server's bill is malformed")
+        # Working on whole columns is several times quicker than working on each line.
+        indices, self._fuels, self._sizes, hashes = zip(*lines, strict=True)
+        super().__init__(work, b"".join(hashes))
         self.salt, self.lines, self._meter = salt, lines, meter_of(work)
-        self.indices = [line.item for line in lines]
+        self.indices = list(indices)
         self.usage = Usage(work)
-        self.usage.add([line.fuel for line in lines], sum(line.size for line in lines))
-        if fault := self._fault():
+        self.usage.add(self._fuels, sum(self._sizes))
+        if fault := self._fault(hashes):
             raise FalseListing(f"the server's bill {fault}")
 
     def encode(self) -> bytes:
-        return self.salt + b"".join([_LINE.pack(*line) for line in self.lines])
+        return self._encoded
+
+    @cached_property
+    def _encoded(self) -> bytes:
+        return self.salt + b"".join(starmap(_LINE.pack, self.lines))
 
     @classmethod
     def decode(cls, work: Outline, data: bytes) -> "Bill":
@@ -101,14 +110,10 @@ class Bill(Listing):
         earns the price of an item and of its bytes.
         """
         prices = self._meter.server
-        return [
-            max(
-                1,
-                (prices.item * FUEL_UNIT + line.fuel * prices.fuel) * MIB
-                + (line.size + METERED_ITEM_BYTES) * prices.data * FUEL_UNIT,
-            )
-            for line in self.lines
-        ]
+        per_fuel, per_byte = prices.fuel * MIB, prices.data * FUEL_UNIT
+        fixed = prices.item * FUEL_UNIT * MIB + METERED_ITEM_BYTES * per_byte
+        used = zip(self._fuels, self._sizes, strict=True)
+        return [fixed + fuel * per_fuel + size * per_byte or 1 for fuel, size in used]
 
     @property
     def wage(self) -> int:
@@ -118,10 +123,12 @@ class Bill(Listing):
     def fee(self) -> int:
         """Return the auditor's price for the sample's expected runs and fuel."""
         count, even, whole = len(self.lines), self.even_draws, sum(self.weights)
-        # Each line's chance to be drawn evenly, or else by its weight, over `count * whole`.
-        chances = [even * whole + (count - even) * weight for weight in self.weights]
-        fuel = sum(chance * line.fuel for chance, line in zip(chances, self.lines, strict=True))
-        return self._meter.auditor.total(sum(chances), fuel, self._carried, count * whole)
+        # A line's chance, over `count * whole`, is `even * whole + (count - even) * weight`: it is
+        # drawn evenly, or else by its weight. These sum that, and that times the line's fuel.
+        runs = (even * count + count - even) * whole
+        weighted = sum(map(mul, self.weights, self._fuels))
+        fuel = even * whole * self.usage.fuel + (count - even) * weighted
+        return self._meter.auditor.total(runs, fuel, self._carried, count * whole)
 
     def line(self, index: int) -> Line:
         """Return the line of an item that is listed."""
@@ -135,7 +142,7 @@ class Bill(Listing):
 
     def read_page(self, first: int, data: bytes) -> list[bytes]:
         outputs = super().read_page(first, data)
-        if any(len(output) != self.lines[at].size for at, output in enumerate(outputs, first)):
+        if tuple(map(len, outputs)) != self._sizes[first : first + len(outputs)]:
             raise FalseListing("the server's outputs do not have the sizes that it billed")
         return outputs
 
@@ -159,15 +166,14 @@ class Bill(Listing):
         ends = list(accumulate(self.weights))
         return super()._draw(chance) | {bisect_right(ends, chance.randrange(ends[-1]))}
 
-    def _fault(self) -> str | None:
+    def _fault(self, hashes: Sequence[bytes]) -> str | None:
         limit, most_size = self.work.limits.fuel, most_output_bytes(self.work.limits)
-        if not self.lines or len(self.salt) != _SALT_BYTES:
-            return "is malformed"
-        if any(a >= b for a, b in pairwise([-1, *self.indices, self.work.items])):
+        if any(map(ge, [-1, *self.indices], [*self.indices, self.work.items])):
             return "does not list items of the bundle in order"
-        if any(line.fuel > limit or line.size > most_size for line in self.lines):
+        if max(self._fuels) > limit or max(self._sizes) > most_size:
             return "has an item that is past its limits"
-        if any(line.fuel != limit and line.hash in _HASHES_AT_LIMIT for line in self.lines):
+        ended = compress(self._fuels, map(_HASHES_AT_LIMIT.__contains__, hashes))
+        if any(fuel != limit for fuel in ended):
             return "has an item that trapped or ran out of fuel, and is not billed at its limit"
         return None if self.usage.is_within_ceilings else "is past the bundle's ceilings"
 
