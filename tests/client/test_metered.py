@@ -87,7 +87,9 @@ def test_a_plain_task_that_runs_out_is_audited_and_placed_again_within_the_offer
 
 
 @pytest.mark.parametrize("bundle", [None, pytest.param(6, marks=slow)])
-@pytest.mark.parametrize(("max_fuel", "status"), [(10**6, "out-of-fuel"), (10**9, "ok")])
+@pytest.mark.parametrize(
+    ("max_fuel", "status"), [(10**6, "out-of-fuel"), pytest.param(10**9, "ok", marks=slow)]
+)
 def test_one_input_alone_gets_higher_limits_until_the_program_has_ended_once(
     stage, monkeypatch, bundle, max_fuel, status
 ):
@@ -234,7 +236,7 @@ def one_in_thirteen(number):
     return number % 13 == 7
 
 
-@slow
+@pytest.mark.deep
 def test_unseen_dear_items_cost_little_more_than_their_fuel(stage):
     assert over_the_price(stage, stage.server(), 4000, one_in_thirteen) <= 1.2
 

@@ -14,8 +14,8 @@ from tests.support.processes import until
 from tests.support.world import BUDGET, FEE
 
 CAP = 20 * (BUDGET + FEE)
-SEEDS = [0, pytest.param(1, marks=pytest.mark.slow)]
-SEEDS += [pytest.param(seed, marks=pytest.mark.deep) for seed in range(2, 20)]
+SEEDS = [pytest.param(0, marks=pytest.mark.slow)]
+SEEDS += [pytest.param(seed, marks=pytest.mark.deep) for seed in range(1, 20)]
 
 
 @contextmanager

@@ -71,6 +71,7 @@ def test_a_shared_argument_may_be_larger_than_an_input(pool):
     assert list(pool.map(look_up, itertools.repeat(table), [3, 260, -1])) == [3, 4, 255]
 
 
+@pytest.mark.slow
 def test_an_endless_map_buys_a_window_and_stops_when_it_is_left(market, capsys):
     numbers = itertools.count()
     with PoolExecutor() as pool:
@@ -132,6 +133,7 @@ def test_progress_has_the_rate_the_time_left_and_the_money(capsys, advance):
     assert capsys.readouterr().err == f"\r{text}\r{' ' * len(text)}\r"
 
 
+@pytest.mark.slow
 def test_a_cheat_is_caught_at_the_defaults_and_its_earlier_values_raise_from_then_on(monkeypatch):
     with bondwork.local(node="anvil", cheat=0.3), PoolExecutor() as reader:
         with monkeypatch.context() as honest:

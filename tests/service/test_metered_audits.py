@@ -297,6 +297,7 @@ def test_an_auditor_that_lost_its_state_admits_the_bundle_at_the_audit(stage):
     assert server.tell(hashes=server.bill.encode()).inputs == sample and server.match()
 
 
+@pytest.mark.slow
 def test_a_server_gets_no_second_sample_by_a_reorg(stage):
     server, node = Scripted(stage).admit(), stage.market.node
     before = node.request("evm_snapshot")
@@ -310,6 +311,7 @@ def test_a_server_gets_no_second_sample_by_a_reorg(stage):
     assert server.tell(hashes=server.bill.encode()) == Needs() and not stage.events(AuditClosed)
 
 
+@pytest.mark.slow
 def test_no_room_is_kept_for_the_evidence_of_an_audit_that_a_reorg_has_undone(stage):
     server, node, auditor = Scripted(stage).admit(), stage.market.node, stage.parties["auditor"]
     before = node.request("evm_snapshot")
